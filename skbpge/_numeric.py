@@ -1,0 +1,36 @@
+"""Array helpers that treat complex vectors as real ones of twice the length."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+EPS = float(np.finfo(np.float64).eps)
+TINY = float(np.finfo(np.float64).tiny)
+
+
+def inner(a: Array, b: Array) -> float:
+    """Return Re⟨a, b⟩."""
+    return float(np.vdot(a, b).real)
+
+
+def norm(a: Array) -> float:
+    """Return the Euclidean norm, without the overhead of ``numpy.linalg.norm``."""
+    return inner(a, a) ** 0.5
+
+
+def abs2(a: Array) -> Array:
+    """Return |a|², entry by entry."""
+    return a.real * a.real + a.imag * a.imag if a.dtype.kind == "c" else a * a
+
+
+def as_real(a: Array) -> Array:
+    """Interleave real and imaginary parts along the last axis."""
+    return np.ascontiguousarray(a).view(a.real.dtype) if a.dtype.kind == "c" else a
+
+
+def double(a: Array) -> Array:
+    """Return ``a`` in double precision, copying only if it is not."""
+    return np.asarray(a, dtype=np.complex128 if a.dtype.kind == "c" else np.float64)

@@ -1,0 +1,84 @@
+"""The quadratic programs behind the Hessian kernel's step."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import blas, lapack
+from scipy.optimize import nnls
+
+from .._numeric import Array
+
+# NumPy and SciPy each bring a BLAS with its own threads, and alternating between
+# them is slow. SciPy's has less overhead, so it gets the sizes that run unthreaded.
+UNTHREADED = 96
+# Up to this size, compiled NNLS from scratch beats pivoting from a warm start.
+SMALL = 80
+# Rounds of pivoting before falling back on NNLS, which is slower but cannot cycle.
+MAX_PIVOTS = 40
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the upper factor, in the Fortran order that BLAS takes uncopied."""
+    if len(matrix) > UNTHREADED:
+        return np.linalg.cholesky(matrix).T
+    factor, info = lapack.dpotrf(matrix.T)
+    if info:
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    return factor
+
+
+def solver(matrix: Array) -> Callable[[Array], Array]:
+    """Factor a positive definite matrix, and return its inverse as a function."""
+    factor = cholesky(matrix)
+    return lambda b: blas.dtrsv(factor, blas.dtrsv(factor, b, trans=1))
+
+
+def block(matrix: Array, index: Array) -> Array:
+    """Return the principal submatrix on ``index``."""
+    return matrix.take(index, axis=0).take(index, axis=1)
+
+
+def nonnegative_step(matrix: Array, y: Array, slope: Array) -> Array:
+    """Minimise ⟨slope, x − y⟩ + ½ (x − y)ᵀ M (x − y) over x ≥ 0."""
+    if len(y) > SMALL:
+        x = _pivot(matrix, y, slope)
+        if x is not None:
+            return x
+    factor = cholesky(matrix)
+    target = factor @ y - blas.dtrsv(factor, slope, trans=1)
+    size = np.abs(target).max()
+    if not 0 < size < np.inf:
+        return target * size
+    try:
+        return size * nnls(factor, target / size, maxiter=30 * len(y))[0]
+    except RuntimeError:  # out of iterations; the step rule will shorten the step
+        return np.full_like(y, np.nan)
+
+
+def _pivot(matrix: Array, y: Array, slope: Array) -> Array | None:
+    """Guess the zeros, solve for the rest, and exchange the wrong guesses at once."""
+    free = y > 0
+    for _ in range(MAX_PIVOTS):
+        x = np.where(free, y, 0.0)
+        index = np.flatnonzero(free)
+        if index.size:
+            pull = slope + matrix @ (x - y)
+            x[index] -= solver(block(matrix, index))(pull[index])
+        wrong = np.where(free, x < 0, slope + matrix @ (x - y) < 0)
+        if not wrong.any():
+            return x
+        free ^= wrong
+    return None
+
+
+def lasso_step(matrix: Array, y: Array, slope: Array, l1: Array) -> Array:
+    """Minimise ⟨slope, x − y⟩ + ½ (x − y)ᵀ M (x − y) + Σ l1ⱼ|xⱼ|, orthant by orthant."""
+    sign = np.where(np.where(y == 0, -slope, y) < 0, -1.0, 1.0)
+    for _ in range(MAX_PIVOTS):
+        flipped = matrix * sign * sign[:, None]
+        x = sign * nonnegative_step(flipped, sign * y, sign * slope + l1)
+        crosses = (x == 0) & (sign * (slope + matrix @ (x - y)) > l1)
+        if not crosses.any():
+            break
+        sign[crosses] *= -1
+    return x
