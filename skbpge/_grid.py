@@ -1,0 +1,58 @@
+"""Forward differences on a grid, with none across the border.
+
+The edge from a cell to its next neighbour is stored at that cell. Work is done on
+flat views, where every axis is one contiguous shift.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ._numeric import Array
+
+
+def _shift(shape: tuple[int, ...], axis: int) -> int:
+    return math.prod(shape[axis + 1 :])
+
+
+def _clear_last(edges: Array, axis: int) -> Array:
+    edges[(slice(None),) * axis + (-1,)] = 0
+    return edges
+
+
+def difference(image: Array, axis: int) -> Array:
+    """Return the next cell minus this one; zero in the last cell."""
+    flat, shift = image.ravel(), _shift(image.shape, axis)
+    edges = np.empty_like(flat)
+    np.subtract(flat[shift:], flat[:-shift], out=edges[:-shift])
+    return _clear_last(edges.reshape(image.shape), axis)
+
+
+def add_adjoint_difference(total: Array, edges: Array, axis: int) -> None:
+    """Add the adjoint of ``difference`` to a C-ordered ``total``."""
+    flat, shift = total.reshape(-1), _shift(total.shape, axis)
+    flat -= edges.ravel()
+    flat[shift:] += edges.ravel()[:-shift]
+
+
+def add_edge_ends(weights: Array) -> Array:
+    """Return, at each cell, the total weight of the edges that meet there."""
+    total = np.zeros(weights.size)
+    for axis in range(weights.ndim):
+        edges = _clear_last(weights.copy(), axis).ravel()
+        shift = _shift(weights.shape, axis)
+        total += edges
+        total[shift:] += edges[:-shift]
+    return total.reshape(weights.shape)
+
+
+def laplacian(weights: Array) -> Any:
+    """Return the sparse Hessian of ½ Σ weights ‖∇x‖²."""
+    matrix = sparse.diags_array(add_edge_ends(weights).ravel())
+    for axis in np.flatnonzero(np.array(weights.shape) > 1):
+        shift = _shift(weights.shape, axis)
+        edges = -_clear_last(weights.copy(), axis).ravel()[:-shift]
+        matrix = matrix + sparse.diags_array([edges, edges], offsets=[shift, -shift])
+    return matrix

@@ -1,0 +1,196 @@
+"""The one interface through which the problems see a linear X."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_finite
+from .._numeric import EPS, Array, as_real
+
+# Entries of X that are copied at a time: 8 MB in float64.
+BLOCK = 2**20
+# Costs are counted in dense entries read. A multiply-add inside a matrix-matrix
+# product costs about this many.
+GEMM_COST = 0.2
+
+
+class Design(ABC):
+    """A matrix, however it is stored. Vectors go in and out in double precision."""
+
+    shape: tuple[int, int]
+    is_complex: bool
+    # The cost of one product, and the entries held in memory.
+    cost: float
+    stored: float = 0.0
+    # The relative error of a product, and the error relative to its largest entry.
+    eps: float = EPS
+    noise: float = 0.0
+    # The shape of the unknown, if X knows it.
+    grid: tuple[int, ...] | None = None
+    # Whether each unknown reaches only nearby rows, as in a blur.
+    is_local: bool = False
+    # Whether a pass is dear whatever it computes, so that work should be bundled.
+    is_remote: bool = False
+
+    @abstractmethod
+    def forward(self, x: Array) -> Array:
+        """Return Xx."""
+
+    @abstractmethod
+    def adjoint(self, v: Array) -> Array:
+        """Return Xᴴv."""
+
+    @abstractmethod
+    def gram(self, scale: Array, columns: Array | None = None) -> Array:
+        """Return JᵀJ for the map Jδ = Re(scale · Xδ), on some columns.
+
+        If ``scale`` is complex so is δ, with real and imaginary parts interleaved.
+        """
+
+    @abstractmethod
+    def column_power(self, weights: Array) -> Array:
+        """Return Σᵢ weightsᵢ |Xᵢⱼ|²."""
+
+    @abstractmethod
+    def row_power(self, weights: Array) -> Array:
+        """Return Σⱼ weightsⱼ |Xᵢⱼ|²."""
+
+    @abstractmethod
+    def check(self, nonnegative: bool) -> None:
+        """Refuse entries that are not finite, or negative where that matters."""
+
+    def row_norms(self) -> Array:
+        """Return Σⱼ |Xᵢⱼ|² exactly, where ``row_power`` may estimate."""
+        return self.row_power(np.ones(self.shape[1]))
+
+    def gram_cost(self, n: int) -> float:
+        """Return the cost of ``gram`` on n columns."""
+        return self.shape[0] * n * (4 + GEMM_COST * n / 2)
+
+    def sweep(
+        self,
+        vectors: Sequence[Array],
+        scale: Array | None = None,
+        columns: Array | None = None,
+    ) -> list[Array]:
+        """Return the adjoint of each vector and then, given ``scale``, the Gram matrix.
+
+        A remote X does all this in one round trip.
+        """
+        results = [self.adjoint(v) for v in vectors]
+        return results if scale is None else [*results, self.gram(scale, columns)]
+
+    def columns(self, index: Array) -> Design | None:
+        """Return a copy of some columns, or None if that does not pay."""
+        return None
+
+    def sketch(self, stride: int, single: bool) -> tuple[Design, int]:
+        """Return a cheaper stand-in for X, and the stride of the rows that it has.
+
+        It holds every ``stride``-th row, in single precision if asked, where it can.
+        """
+        return self, 1
+
+    def predict(self, function: Any, *row_values: Array) -> Any:
+        """Return ``function(design, *row_values)``, lazily if X is lazy."""
+        return function(self, *row_values)
+
+
+class WithIntercept(Design):
+    """A real X with a last column of ones."""
+
+    is_complex = False
+
+    def __init__(self, base: Design) -> None:
+        self.base = base
+        self.shape = (base.shape[0], base.shape[1] + 1)
+        self.cost, self.stored = base.cost, base.stored
+        self.eps, self.noise, self.is_remote = base.eps, base.noise, base.is_remote
+
+    def forward(self, x: Array) -> Array:
+        return self.base.forward(x[:-1]) + x[-1]
+
+    def adjoint(self, v: Array) -> Array:
+        return self.sweep([v])[0]
+
+    def gram(self, scale: Array, columns: Array | None = None) -> Array:
+        return self.sweep([], scale, columns)[0]
+
+    def sweep(
+        self,
+        vectors: Sequence[Array],
+        scale: Array | None = None,
+        columns: Array | None = None,
+    ) -> list[Array]:
+        last = self.base.shape[1]
+        if scale is None or (columns is not None and last not in columns):
+            results = self.base.sweep(vectors, scale, columns)
+        else:
+            on = None if columns is None else columns[:-1]
+            *results, border, core = self.base.sweep([*vectors, scale**2], scale, on)
+            border = border if on is None else border[on]
+            results.append(np.block([[core, border[:, None]], [border, scale @ scale]]))
+        for i, v in enumerate(vectors):
+            results[i] = np.append(results[i], v.sum())
+        return results
+
+    def column_power(self, weights: Array) -> Array:
+        return np.append(self.base.column_power(weights), weights.sum())
+
+    def row_power(self, weights: Array) -> Array:
+        return self.base.row_power(weights[:-1]) + weights[-1]
+
+    def check(self, nonnegative: bool) -> None:
+        self.base.check(nonnegative)
+
+    def gram_cost(self, n: int) -> float:
+        return self.base.gram_cost(n)
+
+    def columns(self, index: Array) -> Design | None:
+        if index[-1] != self.base.shape[1]:
+            return self.base.columns(index)
+        base = self.base.columns(index[:-1]) if len(index) > 1 else None
+        return base and WithIntercept(base)
+
+
+def row_blocks(n_rows: int, width: int) -> Iterator[slice]:
+    """Split rows into blocks of about ``BLOCK`` entries."""
+    height = max(1, BLOCK // max(1, width))
+    return (slice(start, start + height) for start in range(0, n_rows, height))
+
+
+def block_gram(block: Array, scale: Array) -> Array:
+    """Return ``Design.gram`` of a dense block."""
+    jacobian = block * scale[:, None]
+    if scale.dtype.kind == "c":
+        jacobian = as_real(np.conjugate(jacobian, out=jacobian))
+    return jacobian.T @ jacobian
+
+
+def check_entries(values: Array, nonnegative: bool) -> None:
+    """Refuse entries of X that are not finite, or negative where that matters."""
+    check_finite("X", values)
+    if nonnegative and values.size and values.min() < 0:
+        raise negative_entries()
+
+
+def surely_nonnegative(values: Array) -> bool:
+    """Tell in one pass that real floats are finite and none is negative."""
+    # Read as unsigned integers, NaN and anything with a sign lie above infinity.
+    unsigned = f"u{values.itemsize}"
+    infinity = np.array(np.inf, values.dtype).view(unsigned)
+    return bool(values.view(unsigned).max(initial=0) < infinity)
+
+
+def negative_entries() -> ValueError:
+    """Return the error for a signed X in a Poisson problem."""
+    return ValueError(
+        "Negative values in data passed as X: the Poisson mean Xx needs X >= 0. To "
+        "scale features use MaxAbsScaler, MinMaxScaler(clip=True) or "
+        "StandardScaler(with_mean=False); for signed features, use scikit-learn's "
+        "PoissonRegressor, which has a log link."
+    )

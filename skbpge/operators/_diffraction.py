@@ -1,0 +1,72 @@
+"""Coded diffraction patterns."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from .._checks import as_numbers, check_finite
+from .._numeric import Array, abs2, double
+from ._linear import Operator
+from ._threads import fft_workers
+
+
+class CodedDiffraction(Operator):
+    """Far-field diffraction of a signal behind each of several masks.
+
+    The output is the unitary FFT of ``mask * signal`` for each mask in turn.
+
+    Parameters
+    ----------
+    masks : array-like of shape (L, ...)
+        L real or complex masks, each of the signal's shape.
+
+    Attributes
+    ----------
+    input_shape : tuple of int
+        The shape of the signal.
+    output_shape : tuple of int
+        The shape of ``masks``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skbpge.operators import CodedDiffraction
+    >>> X = CodedDiffraction([[1, 1, 1, 1], [1, -1, 1, -1]])
+    >>> abs(X @ np.ones(4)) ** 2
+    array([4., 0., 0., 0., 0., 0., 4., 0.])
+    """
+
+    def __init__(self, masks: ArrayLike) -> None:
+        masks = as_numbers("masks", masks)
+        if masks.ndim < 2 or not masks.size:
+            raise ValueError(
+                "masks must have the shape (number of masks, *signal shape); got "
+                f"{masks.shape}. For a single mask pass mask[None]."
+            )
+        check_finite("masks", masks)
+        is_single = masks.dtype.char in "fF"
+        self.masks = masks.astype(np.complex64 if is_single else np.complex128)
+        super().__init__(self.masks.dtype, masks.shape[1:], masks.shape)
+        self._axes = tuple(range(1, masks.ndim))
+
+    def _matvec(self, x: Array) -> Array:
+        fields = self.masks * x.reshape(self.input_shape)
+        workers = fft_workers(fields.size)
+        return fft.fftn(
+            fields, axes=self._axes, norm="ortho", overwrite_x=True, workers=workers
+        ).ravel()
+
+    def _rmatvec(self, v: Array) -> Array:
+        v = v.reshape(self.output_shape).astype(
+            np.result_type(v, self.dtype), copy=False
+        )
+        fields = fft.ifftn(
+            v, axes=self._axes, norm="ortho", workers=fft_workers(v.size)
+        )
+        fields *= self.masks.conj()
+        return fields.sum(axis=0).ravel()
+
+    def _column_power(self, weights: Array) -> Array:
+        count = len(self.masks)
+        power = abs2(double(self.masks)).reshape(count, -1)
+        return weights.reshape(count, -1).mean(axis=1) @ power
