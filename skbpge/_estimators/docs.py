@@ -1,0 +1,115 @@
+"""The parts of the estimators' docstrings that they share."""
+
+from typing import TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+SOLVER = """\
+step : {"adaptive", "fixed"}, default="adaptive"
+    Find L locally by backtracking, or use the paper's global L and μ.
+lambda_scale : float in (0, 1], default=1
+    The step size is λ = lambda_scale / L.
+rho : float in [0, 1), default=0.99
+    ρ of the paper's Algorithm 2. 0 means no extrapolation: BPG.
+beta0 : float in [0, 1) or "auto", default="auto"
+    The first trial β of Algorithm 2; "auto" is Nesterov's sequence with restarts.
+eta : float in (0, 1), default=0.9
+    The factor by which Algorithm 2 shrinks β.
+warm_start : bool, default=False
+    Start from the last ``coef_``, if it has the right shape.
+stopping : {"optimality", "step", "objective"}, default="optimality"
+    Stop on the first-order residual, or on one of the paper's two exits: a short
+    step, or a small change in the objective.
+tol : float, default=1e-4
+    The threshold for stopping. 0 runs until ``max_iter``, or until rounding stops
+    all progress.
+max_iter : int, default=5000
+    The most iterations.
+callback : callable, optional
+    Called with each :class:`~skbpge.engine.State`; a true result stops the fit.
+n_jobs : int, optional
+    Workers across the columns of y, and across folds in cross-validation.
+verbose : int, default=0
+    Show progress: a bar if tqdm is installed, plain lines if not."""
+
+POISSON = """\
+fit_intercept : bool, default=False
+    Add an unknown, unpenalised, non-negative constant to the mean. A callback
+    sees it as the last entry of x.
+kernel : {"auto", "burg", "diagonal", "hessian"}, default="auto"
+    The kernel h. "auto" picks by counted cost, and may switch during the fit; with
+    ``step="fixed"`` it is Burg's entropy.
+init : "auto" or array-like of shape (d,) or (k, d), default="auto"
+    The start. If it leaves some counts with a mean of zero, a little of the
+    default start is added."""
+
+QUADRATIC = """\
+loss : {"intensity", "amplitude"}, default="intensity"
+    ¼ Σ w (q − y)², or ½ Σ w (√(q + ε) − √(max(y, 0) + ε))² with ε a thousandth of
+    the weighted mean of max(y, 0). "amplitude" suits photon-limited data.
+field : {"auto", "real", "complex"}, default="auto"
+    The field of the unknowns; "auto" is that of X.
+n_init : int or "auto", default="auto"
+    The number of starts. "auto" tries again only while the fit is poor and
+    another try is cheap.
+random_state : int, RandomState or None, default=0
+    Seeds the starts, and the folds in cross-validation.
+kernel : {"auto", "quartic", "hessian"}, default="auto"
+    The kernel h. "auto" picks by counted cost, and may switch during the fit; with
+    ``step="fixed"`` it is the paper's quartic.
+init : {"auto", "random"} or array-like of shape (d,) or (k, d), default="auto"
+    The start. An array is used as it is, once."""
+
+FITTED = """\
+coef_ : ndarray of shape (d,)
+    The solution x. For a y of k columns it is (k, d), the numbers below are arrays
+    of length k, and ``history_`` is a list.
+objective_ : float
+    The objective at ``coef_``.
+converged_ : bool
+    Whether the optimality test holds at ``coef_``.
+stop_reason_ : str
+    "optimality", "step", "objective", "max_iter", "callback", or "stalled" when
+    rounding stopped all progress.
+n_iter_ : int
+    The number of iterations.
+history_ : dict of ndarray
+    For each iteration: ``objective``, ``optimality``, ``step_size``, ``beta``,
+    ``time``, and with a fixed step ``lyapunov``.
+smoothing_ : float
+    The δ of a spatial penalty; only with one.
+n_features_in_ : int
+    The number of unknowns, d.
+feature_names_in_ : ndarray of str
+    The names of the columns; only if X had them."""
+
+POISSON_FITTED = """\
+intercept_ : float
+    The fitted constant, or 0.
+dual_gap_ : float
+    A proven upper bound on ``objective_`` minus the optimum, often a loose one;
+    only with the l1 or l2 penalty."""
+
+SEARCH = """\
+thetas : int or array-like, default=10
+    The strengths to try, or how many. That many are spaced three to a decade around
+    a value scaled to the data, and more are added while the best lies at an end."""
+
+SEARCH_FITTED = """\
+theta_ : float
+    The strength with the best mean score.
+thetas_ : ndarray of shape (n_thetas,)
+    The strengths tried, in falling order.
+cv_scores_ : ndarray of shape (n_thetas, n_folds)
+    Their held-out scores."""
+
+
+def with_shared_docs(cls: Class) -> Class:
+    """Replace each line such as ``%(SOLVER)s`` in a class's docstring."""
+    lines = []
+    for line in (cls.__doc__ or "").splitlines():
+        indent, marker, name = line.partition("%(")
+        shared = globals()[name.removesuffix(")s")] if marker else ""
+        lines += [indent + text for text in shared.splitlines()] if marker else [line]
+    cls.__doc__ = "\n".join(lines)
+    return cls

@@ -1,0 +1,70 @@
+"""Folds as weights or thinned counts, so that X is never copied."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import KFold, check_cv
+
+from .._checks import check_integer
+from .._numeric import Array
+from .data import Data
+
+THINNED_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Fold:
+    """What to fit and what to score, each with one row of y for each problem."""
+
+    train_y: Array
+    train_weights: Array
+    test_y: Array
+    test_weights: Array
+    # The training part's share of the weight, by which θ is scaled.
+    share: float
+
+
+def row_folds(data: Data, cv: Any, seed: int) -> list[Fold]:
+    """Hold out rows by giving them no weight."""
+    m = len(data.weights)
+    if isinstance(cv, Integral) or cv is None:
+        n_folds = 5 if cv is None else check_integer("cv", cv, 2)
+        if n_folds > m:
+            raise ValueError(f"cv={n_folds} needs as many rows; got n_samples={m}.")
+        # Neighbouring rows of an image or a spectrum must not all leave together.
+        cv = KFold(n_folds, shuffle=True, random_state=seed)
+    folds = []
+    for split in check_cv(cv).split(np.empty((m, 0)), data.y.T.squeeze()):
+        train, test = (
+            data.weights * np.bincount(np.arange(m)[rows], minlength=m)
+            for rows in split
+        )
+        if train.any() and test.any():
+            share = float(train.sum() / data.weights.sum())
+            folds.append(Fold(data.y, train, data.y, test, share))
+    if not folds:
+        raise ValueError(
+            "cv gives no fold with weight in both its train and test rows."
+        )
+    return folds
+
+
+def thinned_folds(data: Data, seed: int) -> list[Fold]:
+    """Deal each row's counts at random into folds, which are independent Poisson."""
+    if (data.y != np.rint(data.y)).any() or data.y.max() >= 2**53:
+        raise ValueError(
+            "cv='thinning' needs y to be whole-number counts. For scaled or corrected "
+            "data, hold out rows instead, with cv=5."
+        )
+    rng, left = np.random.default_rng(seed), data.y.astype(np.int64)
+    held, kept = 1 / THINNED_FOLDS, 1 - 1 / THINNED_FOLDS
+    folds = []
+    for remaining in range(THINNED_FOLDS, 0, -1):
+        test = rng.binomial(left, 1 / remaining)
+        left -= test
+        # KL is homogeneous, so this keeps x and the background in their own units.
+        train = (data.y - test) / kept
+        folds.append(Fold(train, kept * data.weights, test / held, data.weights, kept))
+    return folds

@@ -1,0 +1,253 @@
+"""The estimator for quadratic inverse problems."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+
+from .._checks import as_seed, check_integer, check_option, is_auto
+from .._numeric import Array, abs2
+from .._problems.base import Problem, Settings
+from .._problems.quadratic import QuadraticProblem
+from ..engine import State
+from ..operators import QuadraticForms
+from ..operators._design import Design
+from .base import BaseInverseRegressor, finite_prediction
+from .data import Data, check_targets, check_weights
+from .docs import with_shared_docs
+from .report import warn
+
+Estimator = TypeVar("Estimator", bound="BaseQuadratic")
+
+
+class BaseQuadratic(BaseInverseRegressor):
+    """The quadratic model, whatever chooses θ."""
+
+    _kernels = ("quartic", "hessian")
+    _is_quadratic = True
+
+    loss: str
+    field: str
+    n_init: int | str
+    random_state: Any
+
+    def fit(
+        self: Estimator, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Estimator:
+        """Find the x whose quadratic measurements best match y.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, operator, Dask array or QuadraticForms
+            A real or complex (m, d) matrix, for the squared magnitudes of Xx, or
+            (m, d, d) matrices Aᵢ, for Re(xᴴAᵢx).
+        y : array-like of shape (m,) or (m, k)
+            The real measurements, which may be negative. Each column is its own
+            problem.
+        sample_weight : array-like of shape (m,), optional
+            Non-negative weights; 0 leaves a row out.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return self._fit(X, y, sample_weight, None)
+
+    def predict(self, X: Any) -> Array:
+        """Return the measurements of ``coef_``.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, operator, Dask array or QuadraticForms
+            As in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (m,) or (m, k)
+            The measurements; a lazy Dask array if X is one.
+        """
+        model = self._model(X, reset=False)
+        if isinstance(model, QuadraticForms):
+            return np.apply_along_axis(model, -1, self.coef_).T
+        template = np.broadcast_to(0.0, (model.shape[0], *self.coef_.shape[:-1]))
+        return model.predict(partial(_intensity, self.coef_), template)
+
+    def score(
+        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return R², the share of the variance of y that the fit explains.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, operator, Dask array or QuadraticForms
+            As in ``fit``.
+        y : array-like of shape (m,) or (m, k)
+            The measurements.
+        sample_weight : array-like of shape (m,), optional
+            Non-negative weights.
+
+        Returns
+        -------
+        float
+            1 for a perfect fit and 0 for the weighted mean of y, averaged over the
+            columns.
+        """
+        predicted = self.predict(X)
+        m = len(predicted)
+        return self._mean_score(
+            check_targets(y, m), predicted, check_weights(sample_weight, m)
+        )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # the checks' targets are linear in X
+        return tags
+
+    def _settings(self) -> Settings:
+        check_option("loss", self.loss, ("intensity", "amplitude"))
+        check_option("field", self.field, ("auto", "real", "complex"))
+        if not is_auto(self.n_init):
+            check_integer("n_init", self.n_init, 1, "auto")
+        settings = super()._settings()
+        if self.loss == "amplitude" and settings.is_fixed:
+            raise ValueError(
+                "loss='amplitude' has no global L: it needs step='adaptive'."
+            )
+        return settings
+
+    def _data(self, X: Any, y: Any, sample_weight: Any, background: Any) -> Data:
+        model = self._model(X, reset=True)
+        if self.loss == "amplitude" and isinstance(model, QuadraticForms):
+            raise ValueError(
+                "loss='amplitude' needs X to be a matrix or an operator: general "
+                "quadratic forms may be negative."
+            )
+        m = model.shape[0]
+        return Data(model, check_targets(y, m), check_weights(sample_weight, m))
+
+    def _is_complex(self, X: Any) -> bool:
+        if self.field != "auto":
+            return self.field == "complex"
+        return _has_complex_entries(X)
+
+    def _problem(self, X: Any, weights: Array) -> Problem:
+        return QuadraticProblem(
+            X,
+            weights,
+            loss=self.loss,
+            is_complex=self._is_complex(X),
+            n_init=None if is_auto(self.n_init) else int(self.n_init),
+            random_start=isinstance(self.init, str) and self.init == "random",
+            seed=as_seed(self.random_state),
+        )
+
+    def _check_init(self, init: Array, X: Any) -> Array:
+        if init.imag.any() and not self._is_complex(X):
+            raise ValueError("init is complex, but the unknowns are real; see field.")
+        if not init.any(axis=1).all():
+            warn("init is zero, from which no step moves; the default start is used.")
+        return init
+
+    def _last_solution(self) -> Array:
+        return np.atleast_2d(self.coef_)
+
+    def _score(self, y: Array, predicted: Array, weights: Array) -> float:
+        return float(r2_score(y, predicted, sample_weight=weights))
+
+
+def _has_complex_entries(X: Design | QuadraticForms) -> bool:
+    return X.dtype.kind == "c" if isinstance(X, QuadraticForms) else X.is_complex
+
+
+def _intensity(coef: Array, design: Design, template: Array) -> Array:
+    return abs2(finite_prediction(design, coef))
+
+
+@with_shared_docs
+class QuadraticInverseRegressor(BaseQuadratic):
+    """Recover x from quadratic measurements, such as intensities without phases.
+
+    Minimises ¼ Σ wᵢ (qᵢ(x) − yᵢ)² + θ g(x), where qᵢ(x) is the squared magnitude of
+    (Xx)ᵢ, or Re(xᴴAᵢx) for general forms. The problem is not convex: ``converged_``
+    means a stationary point, and ``score`` tells whether it explains the data.
+
+    The sign or global phase cannot be identified, so the first entry of ``coef_``
+    within 1% of the largest magnitude is made real and positive.
+
+    Parameters
+    ----------
+    theta : float, default=0
+        The strength θ of the penalty. With "l1", any positive value also brings in
+        the starts for sparse signals.
+    penalty : {"l1", "l2", "tv"} or penalty object, default="l1"
+        The penalty g; see :mod:`skbpge.penalties`.
+    %(QUADRATIC)s
+    %(SOLVER)s
+
+    Attributes
+    ----------
+    %(FITTED)s
+
+    See Also
+    --------
+    QuadraticInverseRegressorCV : Chooses θ from the data.
+    align_phase : Matches an estimate's sign or phase to a reference.
+
+    Examples
+    --------
+    >>> from skbpge import QuadraticInverseRegressor
+    >>> X = [[1, 0], [0, 1], [1, 1], [1, -1]]
+    >>> QuadraticInverseRegressor().fit(X, [1, 4, 9, 1]).coef_.round(6)
+    array([1., 2.])
+    """
+
+    def __init__(
+        self,
+        theta: float = 0.0,
+        *,
+        penalty: Any = "l1",
+        loss: str = "intensity",
+        field: str = "auto",
+        n_init: int | str = "auto",
+        random_state: Any = 0,
+        step: str = "adaptive",
+        kernel: str = "auto",
+        lambda_scale: float = 1.0,
+        rho: float = 0.99,
+        beta0: float | str = "auto",
+        eta: float = 0.9,
+        init: ArrayLike | str = "auto",
+        warm_start: bool = False,
+        stopping: str = "optimality",
+        tol: float = 1e-4,
+        max_iter: int = 5000,
+        callback: Callable[[State], object] | None = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._remember(locals())
+
+    def _fit_data(self, data: Data, problem: Problem, settings: Settings) -> None:
+        super()._fit_data(data, problem, settings)
+        if self.theta > 0:
+            return
+        m, n = int(np.count_nonzero(data.weights)), data.X.shape[1]
+        is_complex = self._is_complex(data.X)
+        # One more than the degrees of freedom: with no more, solutions are not unique.
+        needed = 2 * n if is_complex else n + (n > 1)
+        if m < needed and n > 1:
+            warn(
+                f"Too few measurements: {m} cannot determine {n} "
+                f"{'complex' if is_complex else 'real'} unknowns. At least {needed} are "
+                f"needed, and about {2 * needed} are safe; for a sparse signal set theta > 0."
+            )
+        elif is_complex and not _has_complex_entries(data.X):
+            warn(
+                "With field='complex' and a real X, x and its conjugate give the same "
+                "measurements: coef_ may be either."
+            )

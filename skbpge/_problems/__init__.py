@@ -1,0 +1,1 @@
+"""The two problems, each with its loss, kernels, start and optimality test."""

@@ -1,0 +1,165 @@
+"""From X and counts to a run of the engine."""
+
+import math
+
+import numpy as np
+
+from ..._numeric import Array
+from ...engine import AdaptiveStep, FixedStep, Kernel, Point
+from ...operators._design import Design, WithIntercept
+from ..base import Settings, Solution, Task
+from ..term import Term
+from .certificate import PoissonOptimality, dual_gap
+from .geometry import Geometry, LiveBurgKernel, Scales
+from .loss import PoissonLoss
+
+# The signal is taken to be at least this share of the counts, whatever the background.
+LEAST_SIGNAL = 0.01
+# The share of the default start that is added to one outside the domain.
+NUDGE = 1e-3
+# On a grid all unknowns have one unit, so a barely seen one, as in the margin of a
+# blur, is priced at no less than this share of the mean.
+LEAST_PRICE = 0.01
+# An FFT cannot resolve a mean below this many times its round-off, or this share of
+# the largest count.
+RESOLUTION, COARSEST = 1e5, 4e-6
+
+
+class PoissonProblem:
+    """A non-negative X and its weights, ready for any counts."""
+
+    def __init__(self, design: Design, weights: Array, *, fit_intercept: bool) -> None:
+        self.n_features = design.shape[1]
+        self.grid = design.grid or (self.n_features,)
+        self._is_local = design.is_local
+        self.design = WithIntercept(design) if fit_intercept else design
+        self.weights = weights
+        sums = self.design.adjoint(weights)
+        if not np.isfinite(sums).all():
+            raise FloatingPointError("The column sums of X overflowed.")
+        sums[sums <= design.noise * sums[: self.n_features].max()] = 0.0
+        self.column_sums = sums
+        self._cached: tuple[tuple[bool, float, bool], Scales] | None = None
+
+    def level(self, task: Task) -> float:
+        """Estimate the mean of x."""
+        total = float(self.column_sums[: self.n_features].sum())
+        return (self._signal(task) / total if total else 0.0) or 1.0
+
+    def slope(self, task: Task) -> float:
+        """Return the mean sum of a live column."""
+        sums = self.column_sums[: self.n_features]
+        return float(sums @ sums / sums.sum()) if sums.any() else 1.0
+
+    def predict(self, x: Array, task: Task) -> Array:
+        """Return the mean counts."""
+        return self.design.forward(x) + task.background
+
+    def solve(self, task: Task, term: Term, settings: Settings) -> Solution:
+        """Minimise the objective for one vector of counts."""
+        is_burg = settings.is_fixed or settings.kernel == "burg"
+        signal = self._signal(task)
+        scales = self._scales(term, signal)
+        weights, unexplained = self._explained(task, scales)
+        if unexplained:
+            signal = self._signal(task, weights)
+        background = self._resolvable(task)
+        loss = PoissonLoss(
+            self.design, task.y, weights, background, term, limits_reach=not is_burg
+        )
+        g = term.convex(len(scales.unit), nonnegative=True)
+        level = signal / (float((self.column_sums + g.l1) @ scales.unit) or 1.0)
+        # Without counts the optimum is zero, which Burg's kernel cannot reach.
+        is_burg = is_burg and loss.total > 0 and bool(scales.unit.any())
+        x0 = self._start(task, loss, level * scales.unit, is_burg)
+
+        live = scales.unit > 0
+        typical = np.where(live, level * scales.unit, 1.0) if is_burg else None
+        optimality = PoissonOptimality(loss, g, scales.price, settings.tol, typical)
+        kernel: Kernel | Geometry
+        step: FixedStep | AdaptiveStep
+        if is_burg:
+            kernel = LiveBurgKernel(live)
+            step = settings.adaptive_step(loss.total / live.sum())
+        else:
+            name = "diagonal" if settings.kernel == "burg" else settings.kernel
+            kernel = Geometry(name, loss, g, optimality, scales, level or 1.0)
+            step = settings.adaptive_step()
+        if settings.is_fixed:
+            step = settings.fixed_step(loss.total)
+            kernel = kernel if is_burg else kernel(Point(loss, x0), 1.0)  # type: ignore[operator]
+        result = settings.run(loss, x0, kernel, g, step, optimality)
+
+        assert optimality.last_point is not None
+        gap = None
+        if term.smooth is None:
+            gap = dual_gap(loss, g, optimality.last_point, self.column_sums)
+        return Solution(result, gap, unexplained)
+
+    def _signal(self, task: Task, weights: Array | None = None) -> float:
+        """Estimate the counts that x must explain."""
+        weights = self.weights if weights is None else weights
+        total = float(weights @ task.y)
+        return max(
+            total - float((weights * task.background).sum()), LEAST_SIGNAL * total
+        )
+
+    def _scales(self, term: Term, signal: float) -> Scales:
+        n, sums = self.n_features, self.column_sums
+        is_flat = self._is_local or term.smooth is not None
+        # An l2 penalty alone would stop an equal share of the signal at this slope.
+        surcharge = term.l1 + math.sqrt(term.l2 * signal / n)
+        cached = self._cached
+        if cached and cached[0] == (is_flat, surcharge, term.smooth is None):
+            return cached[1]
+        live, price = sums > 0, sums.copy()
+        price[:n] += surcharge
+        typical = self.slope(Task(sums)) + surcharge
+        price[~live] = typical
+        unit = live / price
+        if is_flat:
+            least = typical if term.smooth is not None else LEAST_PRICE * typical
+            price[:n] = np.maximum(price[:n], least)
+            unit[:n] = (live[:n] | (term.smooth is not None)) / typical
+        scales = Scales(unit, self.design.forward(unit), price)
+        self._cached = (is_flat, surcharge, term.smooth is None), scales
+        return scales
+
+    def _explained(self, task: Task, scales: Scales) -> tuple[Array, list[int]]:
+        """Return weights that leave out the counts no x can explain, and their rows."""
+        is_dead = scales.image <= self.design.noise * scales.image.max()
+        if not is_dead.any():
+            return self.weights, []
+        is_dead &= (task.background == 0) & (self.weights * task.y > 0)
+        return np.where(is_dead, 0.0, self.weights), np.flatnonzero(is_dead).tolist()
+
+    def _resolvable(self, task: Task) -> Array | float:
+        """Return the background, raised where counts drown in an FFT's round-off."""
+        if not self.design.noise:
+            return task.background
+        share = min(RESOLUTION * self.design.noise, COARSEST)
+        least = share * task.y.max(where=self.weights > 0, initial=0.0)
+        is_faint = (task.y > 0) & (task.y < least)
+        if not is_faint.any():
+            return task.background
+        return np.maximum(task.background, least * is_faint)
+
+    def _start(
+        self, task: Task, loss: PoissonLoss, default: Array, is_burg: bool
+    ) -> Array:
+        if task.start is None:
+            return default
+        start = np.where(default > 0, task.start, 0.0)
+        if len(task.start) > self.n_features and not task.is_warm:
+            start[-1] = default[-1]  # init has no say in the intercept
+        if is_burg:
+            if (start > 0)[default > 0].all():
+                return start
+            if not task.is_warm:
+                raise ValueError(
+                    "init must be strictly positive for Burg's kernel, which "
+                    "step='fixed' uses."
+                )
+        elif math.isfinite(Point(loss, start).value):
+            return start
+        return start + NUDGE * default

@@ -1,0 +1,81 @@
+"""The kernels of the quadratic problem."""
+
+import numpy as np
+from scipy import sparse
+
+from ..._numeric import TINY, Array, abs2
+from ...engine import DiagonalKernel, HessianKernel, Kernel, Point, QuarticKernel
+from .. import newton
+from .loss import IntensityLoss, QuadraticLoss
+
+# σ of the quartic kernel, as a share of ‖x‖². It keeps the steps finite near zero.
+SIGMA = 0.1
+# The least curvature of an unknown, as a share of the typical one.
+LEAST_CURVATURE = 1e-6
+# Iterations between refits of a kernel that holds a penalty's curvature.
+REFIT_GAP = 10
+
+
+class Geometry:
+    """Supplies the kernel for each step: quartic, Hessian, or one and then the other."""
+
+    def __init__(
+        self, name: str, loss: QuadraticLoss, power: Array, *, has_l1: bool
+    ) -> None:
+        self.name, self.loss, self.power = name, loss, power
+        model = loss.model
+        if name == "hessian":
+            model.check_newton()
+        self._has_l1 = has_l1
+        self._damping = newton.Damping(model.eps)
+        self._step = 0
+        self._is_newton = name == "hessian"
+        self._kernel: Kernel
+
+    def __call__(self, point: Point, constant: float) -> Kernel:
+        step, self._step = self._step, self._step + 1
+        if self._is_newton:
+            return self._hessian(point, constant)
+        if self.name == "auto" and self._newton_pays(step):
+            self._is_newton = True
+            return self._hessian(point, 1.0)
+        if step == 0 or (self.loss.term.smooth is not None and step % REFIT_GAP == 0):
+            self._kernel = self._first_order(point)
+        return self._kernel
+
+    def _newton_pays(self, step: int) -> bool:
+        model = self.loss.model
+        if self._has_l1 and model.is_complex:  # Newton's step has no direct solution
+            return step >= newton.MAX_AUTO_UNKNOWNS // 10 and model.n_real <= 400
+        return model.newton_pays(step * model.cost)
+
+    def _first_order(self, point: Point) -> Kernel:
+        loss = self.loss
+        diagonal = max(loss.stiffness(point), TINY) * self.power
+        extra = np.zeros_like(diagonal)
+        loss.term.add_curvature(extra, point.x)
+        if self.name == "auto" and not isinstance(loss, IntensityLoss):
+            return DiagonalKernel(diagonal + extra)  # this loss grows as a square
+        # Scale the norm so that h has about f's curvature here, and L is near 1.
+        square = float(abs2(point.x) @ diagonal) ** 0.5
+        if not square > 0:
+            return QuarticKernel(weights=self.power)
+        weights = diagonal / square
+        sigma = SIGMA * square + (extra / weights if extra.any() else 0.0)
+        return QuarticKernel(sigma=sigma, weights=weights)
+
+    def _hessian(self, point: Point, constant: float) -> Kernel:
+        loss = self.loss
+        matrix = loss.gauss_newton(point)
+        parts = 2 if loss.model.is_complex else 1
+        if loss.term.smooth is not None:
+            matrix = matrix + sparse.kron(loss.term.hessian(point.x), np.eye(parts))
+        diagonal = matrix.diagonal()
+        if not np.isfinite(diagonal).all():
+            raise FloatingPointError("The curvature overflowed.")
+        # Damp an unknown's real and imaginary parts alike, whatever its phase.
+        floor = diagonal.reshape(-1, parts).max(axis=1)
+        typical = float(np.mean(floor / self.power)) or 1.0
+        floor = np.maximum(floor, LEAST_CURVATURE * typical * self.power)
+        self._damping.update(constant)
+        return HessianKernel(self._damping.apply(matrix, floor.repeat(parts)))

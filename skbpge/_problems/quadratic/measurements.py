@@ -1,0 +1,181 @@
+"""The two kinds of quadratic measurement, behind one interface.
+
+Both are qᵢ(x) = Re(xᴴAᵢx); for a linear X, Aᵢ is the outer product of row i.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ..._numeric import EPS, Array, abs2
+from ...operators import QuadraticForms
+from ...operators._design import Design
+from ...operators._stored import SPARSE_COST
+from .. import newton
+
+# Rounds that balance the unknowns of general forms; each halves the log imbalance.
+BALANCING = 6
+# A sparse Hessian may have this many times the entries of the forms.
+FILL = 30
+# Below this many real unknowns a dense factorisation is the faster.
+SPARSE_FROM = 500
+
+
+class Measurements(ABC):
+    """A quadratic map q, on real or complex unknowns."""
+
+    shape: tuple[int, int]
+    eps: float = EPS
+    # The cost of a first-order iteration.
+    cost: float
+
+    def __init__(self, is_complex: bool) -> None:
+        self.is_complex = is_complex
+        self.dtype = np.complex128 if is_complex else np.float64
+
+    @property
+    def n_real(self) -> int:
+        """The number of real unknowns."""
+        return self.shape[1] * (2 if self.is_complex else 1)
+
+    def in_field(self, v: Array) -> Array:
+        """Project a vector onto the field of the unknowns."""
+        return v.astype(self.dtype, copy=False) if self.is_complex else v.real
+
+    def __call__(self, x: Array) -> Array:
+        """Return q(x)."""
+        return self.square(x, self.transform(x))
+
+    @abstractmethod
+    def transform(self, x: Array) -> Array:
+        """Return the linear image z of x from which all else follows."""
+
+    @abstractmethod
+    def square(self, x: Array, z: Array) -> Array:
+        """Return q(x)."""
+
+    @abstractmethod
+    def pull(self, z: Array, r: Array) -> Array:
+        """Return Σ rᵢAᵢx."""
+
+    @abstractmethod
+    def pull_and_gram(self, z: Array, r: Array, scale: Array) -> tuple[Array, Any]:
+        """Return ``pull``, and JᵀJ for the real matrix J with the rows scaleᵢ Aᵢx."""
+
+    @abstractmethod
+    def column_power(self, weights: Array) -> Array:
+        """Return each unknown's weight in a norm that is free of its units."""
+
+    @abstractmethod
+    def norms(self) -> Array:
+        """Return the spectral norm of each Aᵢ."""
+
+    @abstractmethod
+    def newton_pays(self, spent: float) -> bool:
+        """Tell whether to use the Hessian kernel, having ``spent`` so much without."""
+
+    def check_newton(self) -> None:
+        """Refuse a Hessian that is too large."""
+        newton.check_size(self.n_real)
+
+
+class RankOne(Measurements):
+    """qᵢ(x) = |(Xx)ᵢ|²."""
+
+    def __init__(self, design: Design, is_complex: bool) -> None:
+        super().__init__(is_complex)
+        self.design, self.shape, self.eps = design, design.shape, design.eps
+        self.cost = newton.iteration_cost(design)
+
+    def transform(self, x: Array) -> Array:
+        return self.design.forward(x)
+
+    def square(self, x: Array, z: Array) -> Array:
+        return abs2(z)
+
+    def pull(self, z: Array, r: Array) -> Array:
+        return self.in_field(self.design.adjoint(r * z))
+
+    def pull_and_gram(self, z: Array, r: Array, scale: Array) -> tuple[Array, Any]:
+        pulled, gram = self.design.sweep([r * z], scale * z.conj())
+        if z.dtype.kind == "c" and not self.is_complex:
+            gram = gram[::2, ::2].copy()
+        return self.in_field(pulled), gram
+
+    def covariance(self, weights: Array) -> Array:
+        """Return the real matrix of the form Σ weightsᵢ qᵢ(x)."""
+        root = np.sqrt(weights)
+        if not (self.is_complex or self.design.is_complex):
+            return self.design.gram(root)
+        gram = self.design.gram(root + 0j)
+        # Re(Xδ) gave that; Im(Xδ) gives the same with δ turned by a right angle.
+        diagonal = gram[::2, ::2] + gram[1::2, 1::2]
+        if not self.is_complex:
+            return diagonal
+        cross = gram[::2, 1::2] - gram[1::2, ::2]
+        return np.kron(diagonal, np.eye(2)) + np.kron(cross, [[0, 1], [-1, 0]])
+
+    def column_power(self, weights: Array) -> Array:
+        return self.design.column_power(weights)
+
+    def norms(self) -> Array:
+        return self.design.row_norms()
+
+    def newton_pays(self, spent: float) -> bool:
+        n = self.n_real
+        return newton.pays_at_once(self.design, n) or newton.pays_now(
+            self.design, n, spent
+        )
+
+
+class General(Measurements):
+    """qᵢ(x) = Re(xᴴAᵢx)."""
+
+    def __init__(self, forms: QuadraticForms, is_complex: bool) -> None:
+        super().__init__(is_complex)
+        self.forms, self.shape = forms, forms.shape
+        entries = forms._stack.size * (SPARSE_COST if forms._is_sparse else 1)
+        self.cost = entries + newton.OVERHEAD
+
+    def transform(self, x: Array) -> Array:
+        return self.forms._images(x)
+
+    def square(self, x: Array, z: Array) -> Array:
+        return self.forms._pair(x, z)
+
+    def pull(self, z: Array, r: Array) -> Array:
+        return self.in_field(r @ self.forms._rows(z))
+
+    def pull_and_gram(self, z: Array, r: Array, scale: Array) -> tuple[Array, Any]:
+        gram = self.forms._gram(self.in_field(z), scale)
+        if self.forms._is_sparse and self.n_real <= SPARSE_FROM:
+            gram = gram.toarray()
+        return self.pull(z, r), gram
+
+    def column_power(self, weights: Array) -> Array:
+        # Entry (j, k) scales with the units of both unknowns; balancing parts them.
+        forms, d = self.forms, self.shape[1]
+        power = np.ones(d)
+        for _ in range(BALANCING):
+            rows = weights[forms._owner] * forms._row_power(1 / power)
+            sums = np.bincount(forms._row, rows, d)
+            power = np.where(sums > 0, np.sqrt(power * sums), 1.0)
+        return np.where(sums > 0, power * np.sqrt(d * weights.sum()) / d, 0.0)
+
+    def norms(self) -> Array:
+        return self.forms._norms()
+
+    def newton_pays(self, spent: float) -> bool:
+        # The Jacobian comes free with the product, so the Hessian is cheap.
+        return self._has_sparse_gram or self.n_real <= newton.MAX_AUTO_UNKNOWNS
+
+    def check_newton(self) -> None:
+        if not self._has_sparse_gram:
+            super().check_newton()
+
+    @property
+    def _has_sparse_gram(self) -> bool:
+        lengths = np.bincount(self.forms._owner).astype(float)
+        is_sparse = lengths @ lengths <= FILL * max(self.forms._stack.size, 1)
+        return self.forms._is_sparse and bool(is_sparse)

@@ -1,0 +1,264 @@
+"""From X and intensities to runs of the engine, one for each start."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import chain, count, islice
+
+import numpy as np
+
+from ..._numeric import TINY, Array, abs2
+from ...engine import Point, QuarticKernel, Result
+from ...operators import QuadraticForms
+from ...operators._design import Design
+from ..base import Settings, Solution, Task
+from ..term import Term
+from .geometry import Geometry
+from .loss import (
+    AMPLITUDE_SMOOTHING,
+    AmplitudeLoss,
+    IntensityLoss,
+    QuadraticLoss,
+    QuadraticOptimality,
+)
+from .measurements import General, Measurements, RankOne
+from .starts import (
+    LARGE,
+    ROWS_PER_UNKNOWN,
+    Frame,
+    RankOneStarts,
+    Start,
+    general_starts,
+    random_vector,
+    rescaled,
+)
+
+# n_init="auto" tries at most this many dense and sparse starts, and begins none
+# after this much work: a few seconds.
+MAX_STARTS, MAX_SPARSE_STARTS, BUDGET = 10, 40, 2e10
+# A fit is good if it leaves less than this share of the data unexplained.
+GOOD_MISFIT = 1e-6
+# Objectives this close are taken for the same minimum.
+SAME = 1e-5
+# With fewer measurements than this for each real unknown, try sparse starts first.
+PLENTY = 3
+# A signal counts as sparse with this many measurements for each real non-zero.
+MEASUREMENTS_PER_ENTRY = 2
+
+
+class QuadraticProblem:
+    """Quadratic measurements and their weights, ready for any intensities."""
+
+    def __init__(
+        self,
+        X: Design | QuadraticForms,
+        weights: Array,
+        *,
+        loss: str,
+        is_complex: bool,
+        n_init: int | None,
+        random_start: bool,
+        seed: int,
+    ) -> None:
+        self.model: Measurements
+        self.n_features = X.shape[1]
+        if isinstance(X, QuadraticForms):
+            self.model, self.grid = General(X, is_complex), (self.n_features,)
+        else:
+            self.model, self.grid = RankOne(X, is_complex), X.grid or (self.n_features,)
+        self.weights, self.loss = weights, loss
+        self.n_init, self.random_start, self.seed = n_init, random_start, seed
+        power = self.model.column_power(weights)
+        if not np.isfinite(power).all():
+            raise FloatingPointError("The column norms of X overflowed.")
+        self.live = power > 0
+        self.power = np.where(self.live, power, power.max() or 1.0)
+
+    def level(self, task: Task) -> float:
+        """Estimate the root mean square of x."""
+        return math.sqrt(float(self.weights @ np.abs(task.y)) / self.power.sum()) or 1.0
+
+    def slope(self, task: Task) -> float:
+        """Return the gradient's size when an entry is wrong by its typical size."""
+        mean = float(np.average(np.abs(task.y), weights=self.weights))
+        stiffness = (mean if self.loss == "intensity" else 1.0) or 1.0
+        return stiffness * float(self.power.mean()) * self.level(task)
+
+    def predict(self, x: Array, task: Task) -> Array:
+        """Return the intensities."""
+        return self.model(x)
+
+    @cached_property
+    def n_measurements(self) -> int:
+        """The number of rows with weight; in a small X, repeats count once."""
+        used = self.weights > 0
+        if self.model.cost > 4 * LARGE:
+            return int(np.count_nonzero(used))
+        x = random_vector(np.random.default_rng(0), self.power, self.model.is_complex)
+        return len(np.unique(np.log(np.abs(self.model(x)[used]) + TINY).round(9)))
+
+    def solve(self, task: Task, term: Term, settings: Settings) -> Solution:
+        """Minimise the objective for one vector of intensities."""
+        loss = self._loss(task.y, term)
+        zero = np.zeros(self.n_features, self.model.dtype)
+        if task.start is not None and task.start.any():
+            start = self.model.in_field(task.start)
+            if term.smooth is None:
+                start = start * self.live
+            result = self._run(loss, start, settings)
+            if not task.is_warm:
+                return Solution(self._normalised(result))
+            if not result.x.any():  # zero traps l1 paths; it must beat fresh starts
+                result = self._search(loss, task.y, settings)
+        elif self._zero_is_optimal(task.y):
+            result = self._run(loss, zero, settings)
+        else:
+            result = self._search(loss, task.y, settings)
+        is_settled = result.stop_reason in ("optimality", "stalled")
+        if result.x.any() and (is_settled or result.n_iter > 1000):
+            origin = (
+                Point(loss, zero, None).value
+                if result.objective > 0.01 * loss.energy
+                else math.inf
+            )
+            if origin <= result.objective:
+                result = self._run(loss, zero, settings)
+        return Solution(self._normalised(result))
+
+    def _zero_is_optimal(self, y: Array) -> bool:
+        y = y[self.weights > 0]
+        is_dark = y.max() <= 0 if isinstance(self.model, RankOne) else not y.any()
+        return bool(is_dark or not self.live.any())
+
+    def _loss(self, y: Array, term: Term) -> QuadraticLoss:
+        if self.loss == "intensity":
+            return IntensityLoss(self.model, y, self.weights, term)
+        y = np.maximum(y, 0.0)
+        smoothing = AMPLITUDE_SMOOTHING * float(np.average(y, weights=self.weights))
+        return AmplitudeLoss(self.model, y, self.weights, term, smoothing)
+
+    def _run(self, loss: QuadraticLoss, x0: Array, settings: Settings) -> Result:
+        g = loss.term.convex(self.n_features, nonnegative=False)
+        optimality = QuadraticOptimality(loss, g, self.power)
+        if not settings.is_fixed:
+            geometry = Geometry(settings.kernel, loss, self.power, has_l1=g._has_l1)
+            return settings.run(
+                loss, x0, geometry, g, settings.adaptive_step(), optimality
+            )
+        assert isinstance(loss, IntensityLoss)
+        mu = float(self.weights @ (self._norms * np.abs(loss.y)))
+        step = settings.fixed_step(3 * float(self.weights @ self._norms**2) + mu, mu)
+        return settings.run(loss, x0, QuarticKernel(), g, step, optimality)
+
+    @cached_property
+    def _norms(self) -> Array:
+        return self.model.norms()
+
+    def _search(self, loss: QuadraticLoss, y: Array, settings: Settings) -> Result:
+        """Fit from one start after another, and keep the best."""
+        is_sparse = loss.term.l1 > 0
+        is_auto = self.n_init is None and not settings.is_fixed
+        limit = self.n_init or (MAX_SPARSE_STARTS if is_sparse else MAX_STARTS)
+        best: Result | None = None
+        reserve: list[Array] = []
+        spent = 0.0
+        for start in islice(self._starts(y, is_sparse), limit):
+            spent += start.cost
+            if not start.is_promising:
+                reserve.append(start.x)
+            else:
+                result = self._run(loss, start.x * self.live, settings)
+                spent += result.n_iter * self.model.cost
+                agrees = best is not None and _agree(best, result, loss.energy)
+                if best is None or (result.objective < best.objective and not agrees):
+                    best = result
+                if result.stop_reason == "callback":
+                    return result
+                if self.n_init is None and (
+                    not is_auto or agrees or self._is_good(loss, result)
+                ):
+                    return best
+            if self.n_init is None and spent > BUDGET:
+                break
+        if reserve:
+            x0 = min(reserve, key=lambda x: Point(loss, x).value)
+            result = self._run(loss, x0, settings)
+            best = result if best is None or result.objective < best.objective else best
+        assert best is not None
+        return best
+
+    def _is_good(self, loss: QuadraticLoss, result: Result) -> bool:
+        """Tell whether a fit explains the data, and not by having too many unknowns."""
+        if not loss.term.theta:
+            return result.objective <= GOOD_MISFIT * loss.energy
+        if loss.term.l1 and np.count_nonzero(result.x) > self._most_entries:
+            return False
+        return loss.misfit(Point(loss, result.x)) <= 100 * GOOD_MISFIT * loss.energy
+
+    @property
+    def _most_entries(self) -> float:
+        parts = 2 if self.model.is_complex else 1
+        return max(1.0, self.n_measurements / (MEASUREMENTS_PER_ENTRY * parts))
+
+    def _starts(self, y: Array, is_sparse: bool) -> Iterator[Start]:
+        model, rng = self.model, np.random.default_rng(self.seed)
+        if self.random_start:
+            for _ in count():
+                x = random_vector(rng, self.power, model.is_complex)
+                yield Start(rescaled(x, model(x), y, self.weights))
+        if isinstance(model, General):
+            yield from general_starts(model, y, self.weights, self.power, rng)
+        if self._sample is not None and (start := self._sampled_start(y, rng)):
+            yield start
+        starts = RankOneStarts(self._frame, y, rng)
+        dense = starts.dense()
+        if not is_sparse:
+            yield from dense
+        sparse = starts.sparse(self._most_entries)
+        if self.n_measurements >= PLENTY * model.n_real:
+            yield from chain(islice(dense, 2), islice(sparse, 3), dense)
+        yield from islice(sparse, 5)
+        if self.n_measurements > model.n_real:
+            yield from islice(dense, 2)
+        yield from chain(sparse, dense)
+
+    def _sampled_start(self, y: Array, rng: np.random.Generator) -> Start | None:
+        """Start from a sample of the rows, unless the others contradict it."""
+        assert self._sample is not None
+        start = RankOneStarts(self._sample, y, rng).spectral()
+        errors = self.weights * abs2(self.model(start.x) - y)
+        inside = errors[:: self._sample.stride].mean()
+        floor = GOOD_MISFIT * np.mean(self.weights * y * y)
+        return start if errors.mean() <= 3 * inside + floor else None
+
+    @cached_property
+    def _frame(self) -> Frame:
+        assert isinstance(self.model, RankOne)
+        return Frame(self.model, self.weights, self.power, 1)
+
+    @cached_property
+    def _sample(self) -> Frame | None:
+        assert isinstance(self.model, RankOne)
+        rows = max(ROWS_PER_UNKNOWN * self.model.n_real, 1000)
+        stride = int(np.count_nonzero(self.weights)) // rows
+        if stride < 2 or self.model.design.cost < LARGE:
+            return None
+        frame = Frame(self.model, self.weights, self.power, stride)
+        return frame if frame.stride > 1 and 2 * frame.count >= rows else None
+
+    def _normalised(self, result: Result) -> Result:
+        """Fix the sign or phase: the first of the largest entries is positive."""
+        size = np.abs(result.x)
+        if not size.any():
+            return result
+        j = int(np.argmax(size >= 0.99 * size.max()))
+        x = result.x * (size[j] / result.x[j]) + 0.0  # adding 0 clears negative zeros
+        x[j] = size[j]
+        return replace(result, x=x)
+
+
+def _agree(a: Result, b: Result, energy: float) -> bool:
+    """Tell whether two starts found one minimum. Zero, which traps many, is none."""
+    close = abs(a.objective - b.objective) <= SAME * a.objective + 1e-14 * energy
+    return close and a.objective < (1 - SAME) * energy

@@ -1,0 +1,61 @@
+"""The top eigenvector behind the spectral starts."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._numeric import Array
+
+# Stop once a step raises the eigenvalue by less than this share of its size.
+SETTLED = 1e-7
+# Drop search directions that are this nearly dependent.
+DEPENDENT = 1e-9
+
+
+def top_eigenvector(
+    forward: Callable[[Array], Array],
+    descend: Callable[[Array], Array],
+    weights: Array,
+    values: Array,
+    start: Array,
+    steps: int,
+) -> Array:
+    """Maximise Σ w T |Xv|² / Σ w |Xv|² over v, for T the ``values``.
+
+    This is LOBPCG on one vector, with ``descend`` a preconditioned Xᴴ. SciPy's would
+    apply the two matrices separately; keeping the images Xv halves the products.
+    """
+    project = np.real if start.dtype.kind != "c" else np.asarray
+    vectors, images = [start], [forward(start)]
+    height = -np.inf
+    for step in range(steps + 1):
+        weighted = [weights * z for z in images]
+        gram = project([[np.vdot(a, b) for b in images] for a in weighted])
+        weighted = [values * z for z in weighted]
+        form = project([[np.vdot(a, b) for b in images] for a in weighted])
+        del weighted
+        sizes = np.sqrt(gram.diagonal().real)
+        if not sizes.min() > 0:
+            break
+        spread, basis = np.linalg.eigh(gram / sizes / sizes[:, None])
+        keep = spread > DEPENDENT
+        basis = basis[:, keep] / np.sqrt(spread[keep]) / sizes[:, None]
+        heights, mixes = np.linalg.eigh(basis.conj().T @ form @ basis)
+        mix = basis @ mixes[:, -1]
+        vectors, images = _advance(mix, vectors), _advance(mix, images)
+        gain, height = heights[-1] - height, heights[-1]
+        if step == steps or gain <= SETTLED * (1 + abs(height)):
+            break
+        vectors.append(descend(weights * (values - height) * images[0]))
+        images.append(forward(vectors[-1]))
+    return vectors[0]
+
+
+def _advance(mix: Array, parts: list[Array]) -> list[Array]:
+    """Return the new vector, and the step that led to it."""
+    if len(parts) == 1:
+        return [mix[0] * parts[0]]
+    step = mix[1] * parts[1]
+    if len(parts) == 3:
+        step += mix[2] * parts[2]
+    return [mix[0] * parts[0] + step, step]

@@ -1,0 +1,262 @@
+"""Starts for the quadratic problem, which is not convex.
+
+A dense signal starts from a spectral estimate, and a sparse one from a single
+coordinate. Both are then roughly fitted on the middle loss, by the engine.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
+
+from ..._numeric import TINY, Array, abs2, as_real, inner
+from ...engine import (
+    AdaptiveStep,
+    DiagonalKernel,
+    ElasticNet,
+    HessianKernel,
+    Kernel,
+    Result,
+    minimize,
+)
+from .. import newton
+from ..term import Term
+from .loss import AmplitudeLoss, QuadraticOptimality
+from .measurements import General, RankOne
+from .spectral import top_eigenvector
+
+# An X of this cost is large: its start may use single precision and some of the rows,
+# and runs to that precision, because the middle loss is the better conditioned.
+LARGE = 2**20
+# Rows for each real unknown that a large start keeps.
+ROWS_PER_UNKNOWN = 8
+# Norms that differ by less than this factor are treated as equal.
+EVEN = 3.0
+# The spectral weights are cut off here, or dark rows would swamp the spectrum.
+LOWEST_WEIGHT = -5.0
+# Eigenvector steps: this over the rows for each unknown, within bounds.
+SPECTRAL_EFFORT, SPECTRAL_STEPS = 40.0, (5, 60)
+# Correlated columns are whitened up to this many real unknowns, with this ridge.
+WHITEN_UNKNOWNS, RIDGE = 2500, 1e-6
+# The middle stage ends at this optimality, or at this share of misfit left.
+ROUGH_TOL, ROUGH_MISFIT, ROUGH_ITERATIONS = 3e-3, 1e-4, 500
+# Continuation lowers the l1 strength by this factor, from the first to the last.
+SHRINK, FIRST_STRENGTH, LAST_STRENGTH, STAGE_ITERATIONS = 0.7, 0.25, 2e-3, 40
+
+
+@dataclass(frozen=True)
+class Start:
+    """A start, what it cost, and whether it is worth a full fit."""
+
+    x: Array
+    cost: float = 0.0
+    is_promising: bool = True
+
+
+def random_vector(rng: np.random.Generator, power: Array, is_complex: bool) -> Array:
+    """Return a random x that gives each column the same weight."""
+    v = rng.standard_normal(len(power) * (2 if is_complex else 1))
+    return (v.view(np.complex128) if is_complex else v) / np.sqrt(power)
+
+
+def rescaled(x: Array, q: Array, y: Array, weights: Array) -> Array:
+    """Scale x, whose intensities are q, to the size of y."""
+    size = float(weights @ np.abs(q))
+    return x * math.sqrt(float(weights @ np.abs(y)) / size) if size > 0 else x
+
+
+class Frame:
+    """Rows of X, weighted and scaled so that they look like Gaussian ones."""
+
+    def __init__(
+        self, model: RankOne, weights: Array, power: Array, stride: int
+    ) -> None:
+        self.is_large = model.design.cost >= LARGE
+        design, self.stride = model.design.sketch(stride, self.is_large)
+        self.model = RankOne(design, model.is_complex)
+        weights = weights[:: self.stride]
+        is_even = power.max() <= EVEN * power.min()
+        rows = design.row_power(np.ones_like(power) if is_even else 1 / power)
+        used = (rows > 0) & (weights > 0)
+        self.count = int(np.count_nonzero(used))
+        rows = rows / (weights @ rows / weights[used].sum()) if self.count else rows
+        self.rows = np.where(used, rows, 1.0)
+        self.weights = used * weights / self.rows
+        if self.rows.max() > EVEN**2 * self.rows.min():
+            balanced = design.column_power(self.weights)
+            self.power = np.where(balanced > 0, balanced, power)
+        else:
+            self.power = power / self.stride
+
+    @cached_property
+    def whitening(self) -> HessianKernel | None:
+        """The kernel of the columns' covariance, if they are correlated."""
+        model, n = self.model, self.model.n_real
+        if n > WHITEN_UNKNOWNS:
+            return None
+        if n > newton.FEW_UNKNOWNS:
+            # Compare the mean square eigenvalue with that of independent columns.
+            v = random_vector(np.random.default_rng(0), self.power, model.is_complex)
+            v += self.power**-0.5
+            back = model.pull(model.transform(v), self.weights)
+            spread = (abs2(back) @ (1 / self.power)) / (abs2(v) @ self.power)
+            if spread < 2 * (1 + model.shape[1] / max(self.count, 1)):
+                return None
+        matrix = model.covariance(self.weights)
+        matrix.flat[:: n + 1] += RIDGE * self.power.repeat(n // len(self.power))
+        return HessianKernel(0.5 * matrix)
+
+    def descend(self, v: Array) -> Array:
+        """Return Xᴴv, preconditioned."""
+        back = self.model.in_field(self.model.design.adjoint(v))
+        if self.whitening is None:
+            return back / self.power
+        return self.whitening._solve(as_real(back)).view(back.dtype)
+
+
+class RankOneStarts:
+    """The starts for one vector of intensities."""
+
+    def __init__(self, frame: Frame, y: Array, rng: np.random.Generator) -> None:
+        self.frame, self.model, self.rng = frame, frame.model, rng
+        self.y = np.maximum(y[:: frame.stride], 0.0)
+        self.mean = float(frame.weights @ self.y) / max(
+            frame.weights @ frame.rows, TINY
+        )
+        d = self.model.shape[1]
+        smoothing = self.y + 1e-6 * self.mean * frame.rows
+        self.loss = AmplitudeLoss(
+            self.model, self.y, frame.weights, Term(d, (d,)), smoothing
+        )
+
+    def spectral(self, effort: float = 1.0) -> Start:
+        """Start from the direction that bright rows see and dark rows do not."""
+        frame, model = self.frame, self.model
+        level = self.mean * frame.rows
+        values = 1 - level / np.maximum(self.y, level / (1 - LOWEST_WEIGHT) + TINY)
+        fewest, most = SPECTRAL_STEPS
+        steps = most
+        if frame.is_large:
+            ratio = max(frame.count / model.n_real - 1, 0.1)
+            steps = math.ceil(SPECTRAL_EFFORT / ratio * math.log(model.n_real + 1) / 6)
+        steps = math.ceil(effort * min(max(steps, fewest), most))
+        v = random_vector(self.rng, frame.power, model.is_complex)
+        x = top_eigenvector(
+            model.transform, frame.descend, frame.weights, values, v, steps
+        )
+        return self._rough(x, steps)
+
+    def flat(self) -> Start:
+        """Start from equal entries, which suits non-negative patterns and signals."""
+        return self._rough(self.model.in_field(self.frame.power**-0.5))
+
+    def random(self) -> Start:
+        """Start from a random direction."""
+        return self._rough(
+            random_vector(self.rng, self.frame.power, self.model.is_complex)
+        )
+
+    def dense(self) -> Iterator[Start]:
+        """Yield starts for a dense signal, the likeliest first."""
+        yield self.spectral()
+        if self.frame.whitening is not None:
+            yield self.flat()
+        for _ in count():
+            yield self.spectral(effort=0.1)  # still mostly random
+
+    def sparse(self, most_entries: float) -> Iterator[Start]:
+        """Yield starts for a sparse signal, each grown from one coordinate."""
+        frame, design = self.frame, self.model.design
+        brightness = design.column_power(frame.weights * self.y / frame.rows)
+        power = design.column_power(frame.weights)
+        score = brightness / np.maximum(power, TINY)
+        for j in np.argsort(-score, kind="stable")[: np.count_nonzero(power)]:
+            x = np.zeros(len(power), self.model.dtype)
+            x[j] = math.sqrt(self.loss.energy / power[j])
+            yield self._continuation(x, most_entries)
+
+    def _continuation(self, x: Array, most_entries: float) -> Start:
+        """Lower the l1 strength in stages, and give up if x stops being sparse."""
+        unit = np.sqrt(2 * self.loss.energy * self.frame.power)
+        kernel = DiagonalKernel(self.frame.power)
+        strength, steps = FIRST_STRENGTH, 0
+        while strength >= LAST_STRENGTH:
+            g = ElasticNet(l1=strength * unit)
+            result = self._fit(x, kernel, g, 0.1 * strength, STAGE_ITERATIONS, 1.0)
+            steps += result.n_iter
+            strength *= SHRINK
+            x = result.x if result.x.any() else x
+            if np.count_nonzero(x) > most_entries:
+                return Start(x, steps * self.model.cost, is_promising=False)
+        return Start(x, steps * self.model.cost)
+
+    def _rough(self, x: Array, steps: int = 0) -> Start:
+        frame = self.frame
+        x = rescaled(x, self.model(x), self.y, frame.weights)
+        kernel = frame.whitening or DiagonalKernel(0.5 * frame.power)
+        misfit = (4 * np.finfo(np.float32).eps) ** 2 if frame.is_large else ROUGH_MISFIT
+        result = self._fit(
+            x, kernel, ElasticNet(), ROUGH_TOL, ROUGH_ITERATIONS, 0, misfit
+        )
+        return Start(result.x, (steps + result.n_iter) * self.model.cost)
+
+    def _fit(
+        self,
+        x: Array,
+        kernel: Kernel,
+        g: ElasticNet,
+        tol: float,
+        max_iter: int,
+        floor: float,
+        misfit: float = 0.0,
+    ) -> Result:
+        enough = 0.1 * misfit * self.loss.energy
+        return minimize(
+            self.loss,
+            x,
+            kernel=kernel,
+            penalty=g,
+            step=AdaptiveStep(),
+            optimality=QuadraticOptimality(self.loss, g, self.frame.power, floor),
+            tol=tol,
+            max_iter=max_iter,
+            callback=lambda state: state.objective <= enough,
+        )
+
+
+def general_starts(
+    model: General, y: Array, weights: Array, power: Array, rng: np.random.Generator
+) -> Iterator[Start]:
+    """Yield starts for general forms: spectral, flat, and then random."""
+    forms, root = model.forms, np.sqrt(power)
+    sizes = forms._by_matrix(forms._row_power(1 / power) / power[forms._row])
+    even = np.divide(weights, sizes, np.zeros_like(sizes), where=sizes > 0)
+    # Remove what an isotropic signal would explain; the rest points along x.
+    traces = forms._traces(1 / power)
+    values = even * (y - traces * inner(even * traces, y) / (even @ traces**2 + TINY))
+
+    def apply(v: Array) -> Array:
+        x = np.ascontiguousarray(v.ravel()).view(model.dtype) / root
+        return as_real(model.pull(model.transform(x), values) / root)
+
+    def start(x: Array) -> Start:
+        return Start(rescaled(x, model(x), y, np.sqrt(even * weights)))
+
+    n = model.n_real
+    v = rng.standard_normal(n)
+    if n > 2 and apply(v).any():
+        operator = LinearOperator((n, n), apply, dtype=float)
+        try:
+            v = eigsh(operator, 1, which="LA", v0=v, tol=1e-3)[1][:, 0]
+        except ArpackNoConvergence:
+            pass  # any start will do
+    elif n == 2:
+        v = np.linalg.eigh([apply(e) for e in np.eye(2)])[1][:, -1]
+    yield start(np.ascontiguousarray(v).view(model.dtype) / root)
+    yield start(np.ones(len(power), model.dtype))
+    for _ in count():
+        yield start(random_vector(rng, power, model.is_complex))
