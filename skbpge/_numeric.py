@@ -9,11 +9,18 @@ Array = NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
 TINY = float(np.finfo(np.float64).tiny)
+# BLAS gives longer dot products to threads, which gain nothing and then spin on the
+# cores that sparse products and FFTs need.
+UNTHREADED_DOT = 10_000
 
 
 def inner(a: Array, b: Array) -> float:
     """Return Re⟨a, b⟩."""
-    return float(np.vdot(a, b).real)
+    if a.size <= UNTHREADED_DOT:
+        return float(np.vdot(a, b).real)
+    if a.dtype != b.dtype:
+        a, b = a.real, b.real
+    return float(np.einsum("i,i", as_real(a.ravel()), as_real(b.ravel())))
 
 
 def norm(a: Array) -> float:

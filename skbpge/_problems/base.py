@@ -47,7 +47,7 @@ class Settings:
     def run(
         self,
         loss: Loss,
-        x0: Array,
+        x0: Array | Point,
         kernel: Any,
         penalty: Convex,
         step: FixedStep | AdaptiveStep,

@@ -19,7 +19,7 @@ FEW_REMOTE_UNKNOWNS = 1000
 OVERHEAD, VECTOR_COST = 4e5, 60.0
 # Switch once first-order steps have cost as much as this many Newton steps, which
 # bounds the loss if either choice was wrong.
-SWITCH_AFTER = 3.0
+SWITCH_AFTER = 1.5
 # Damping is a share of the diagonal: the most, the first, and the least.
 MAX_DAMPING, FIRST_DAMPING, MIN_DAMPING = 1.0, 1e-3, 1e-12
 

@@ -82,11 +82,11 @@ def _clipped_root(y: Array, v: Array, target: Array, pull: Array) -> Array:
     The equation for t is piecewise linear and concave, so Newton's method is
     monotone after its first round, and exact once the set of zeros stays.
     """
-    level = v @ y
+    level = inner(v, y)
     free, n_free = y > 0, -1
     for _ in range(MAX_ROUNDS):
         on = v * free
-        x = target - (on @ target - level) / (1 + on @ pull) * pull
+        x = target - (inner(on, target) - level) / (1 + inner(on, pull)) * pull
         free, n_before = x > 0, n_free
         n_free = int(np.count_nonzero(free))
         if n_free == n_before:

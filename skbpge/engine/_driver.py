@@ -23,7 +23,7 @@ COLUMNS = ("objective", "optimality", "step_size", "beta", "time", "lyapunov")
 
 def minimize(
     loss: Loss,
-    x0: ArrayLike,
+    x0: ArrayLike | Point,
     *,
     kernel: Kernel | Refit,
     penalty: Convex | None = None,
@@ -41,7 +41,7 @@ def minimize(
     ----------
     loss : Loss
         The smooth part f.
-    x0 : array-like of shape (d,)
+    x0 : array-like of shape (d,), or Point
         The start, real or complex, inside the domains of f, g and h.
     kernel : Kernel or callable
         The kernel h. With the adaptive step it may be ``refit(point, L)``, which
@@ -98,6 +98,7 @@ def minimize(
 
     began = perf_counter()
     last, h, refit = _start(loss, g, kernel, x0)
+    del x0
     measure = optimality or relative_residual(last.point, g, h)
     iterates = iterate(last, g, h, refit, rule, extrapolation)
     has_stalled = StallDetector()
@@ -142,14 +143,18 @@ def minimize(
 
 
 def _start(
-    f: Loss, g: Convex, kernel: Kernel | Refit, x0: ArrayLike
+    f: Loss, g: Convex, kernel: Kernel | Refit, x0: ArrayLike | Point
 ) -> tuple[Step, Kernel, Refit | None]:
-    x = as_finite("x0", x0, allow_complex=True).copy()
+    x = (
+        x0.x
+        if isinstance(x0, Point)
+        else as_finite("x0", x0, allow_complex=True).copy()
+    )
     if x.ndim != 1 or not x.size:
         raise ValueError(f"x0 must be a non-empty vector; got the shape {x.shape}.")
     if isinstance(kernel, Kernel) and not kernel.contains(x):
         raise ValueError("x0 must lie in the interior of the kernel's domain.")
-    point = Point(f, x)
+    point = x0 if isinstance(x0, Point) else Point(f, x)
     start = Step(point, point.value + g.value(x))
     if not math.isfinite(start.objective):
         raise FloatingPointError(f"The objective at the start is {start.objective}.")

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._checks import check_number, is_auto
 from ._kernels import Kernel
@@ -37,22 +38,46 @@ class Extrapolation:
         if not is_auto(self.beta0):
             check_number("beta0", self.beta0, "[0, 1)", "auto")
 
+    def _first_trial(self, h: Kernel, momentum: "Momentum") -> float:
+        if not is_auto(self.beta0):
+            return float(self.beta0)
+        # The sequence tends to 1. Left to fail the test it would be cut by η, and a
+        # long run would lose nine tenths of its momentum.
+        beta = min(momentum.beta, 0.99999 * math.sqrt(max(self.rho, 0.99)))
+        # Newton's steps need momentum only to the extent that they are slow.
+        return min(beta, momentum.rate) if h._models_loss else beta
+
     def _search(
-        self, h: Kernel, previous: Point, current: Point, t: float, contraction: float
+        self, h: Kernel, previous: Point, current: Point, beta: float, C: float
     ) -> float:
-        """Shrink β until D(xᵏ, y) ≤ ρ Cₖ D(xᵏ⁻¹, xᵏ) with y inside the domain."""
-        beta = (t - 1) / nesterov(t) if is_auto(self.beta0) else float(self.beta0)
+        """Shrink β until D(xᵏ, y) ≤ ρ Cₖ D(xᵏ⁻¹, xᵏ), with y inside the domain."""
         if beta == 0 or self.rho == 0:
             return 0.0
         reach = current.loss.reach(previous, current)
-        bound = self.rho * contraction
         for _ in range(MAX_TRIALS):
-            if beta <= reach and h._stretch(previous.x, current.x, beta) <= bound:
+            if (
+                beta <= reach
+                and h._stretch(previous.x, current.x, beta) <= self.rho * C
+            ):
                 return beta
             beta *= self.eta
         return 0.0
 
 
-def nesterov(t: float) -> float:
-    """Return the term after t in Nesterov's sequence, which starts at 1."""
+class Momentum(NamedTuple):
+    """Nesterov's sequence since its last restart, and how fast Ψ is settling."""
+
+    t: float = 1.0
+    beta: float = 0.0
+    decrease: float = math.inf
+    rate: float = 0.0  # the last decrease over the one before
+
+    def after(self, decrease: float, *, restart: bool) -> "Momentum":
+        """Return the state after a step that lowered Ψ by ``decrease``."""
+        t = 1.0 if restart else _successor(self.t)
+        rate = max(decrease, 0.0) / self.decrease if self.decrease > 0 else 0.0
+        return Momentum(t, (t - 1) / _successor(t), decrease, rate)
+
+
+def _successor(t: float) -> float:
     return 0.5 + math.sqrt(0.25 + t * t)

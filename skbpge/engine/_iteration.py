@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._numeric import inner
 from ._convex import Convex
-from ._extrapolation import Extrapolation, nesterov
+from ._extrapolation import Extrapolation, Momentum
 from ._kernels import Kernel
 from ._loss import Point, extrapolate
 from ._steps import AdaptiveStep, FixedStep, NoProgress, Step
@@ -33,25 +33,29 @@ def iterate(
     extrapolation: Extrapolation,
 ) -> Iterator[Iterate]:
     """Yield the iterates after ``last``, for as long as a step can be taken."""
-    previous = last.point
-    t = 1.0  # Nesterov's sequence
+    previous, momentum = last.point, Momentum()
     for k in count():
         current = last.point
-        beta = extrapolation._search(h, previous, current, t, rule._contraction(k))
+        beta = extrapolation._first_trial(h, momentum)
+        beta = extrapolation._search(h, previous, current, beta, rule._contraction(k))
         y = extrapolate(previous, current, beta)
-        if refit and k:
-            h = refit(y, last.constant)
+        if refit and k and (fresh := refit(y, last.constant)) is not h:
+            h, last = fresh, rule._after_refit(last)
         try:
             step = rule._take(g, h, y, last, k)
             if y is not current and not rule._keeps(h, last, step):
-                t, beta, y = 1.0, 0.0, current
+                beta, y, momentum = 0.0, current, Momentum()
                 step = rule._take(g, h, y, last, k)
         except NoProgress:
             return
-        t = 1.0 if _opposes_momentum(current, y, step.point) else nesterov(t)
         yield Iterate(last, y, step, beta, rule._lyapunov(h, last, step))
+        restart = y is not current and _opposes_momentum(last, y, step)
+        momentum = momentum.after(last.objective - step.objective, restart=restart)
         last, previous = step, current
+        del y  # on a large problem, memory is a count of live vectors
 
 
-def _opposes_momentum(current: Point, y: Point, new: Point) -> bool:
-    return y is not current and inner(y.x - new.x, new.x - current.x) > 0
+def _opposes_momentum(last: Step, y: Point, step: Step) -> bool:
+    """Tell whether the move from xᵏ to xᵏ⁺¹ is uphill, as seen from y."""
+    rise = (step.objective - step.point.value) - (last.objective - last.point.value)
+    return inner(y.gradient, step.point.x - last.point.x) + rise > 0

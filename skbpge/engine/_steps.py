@@ -13,10 +13,12 @@ from ._convex import Convex
 from ._kernels import Kernel
 from ._loss import Point
 
-# L falls fast until a trial first fails, then slowly, so that few products are wasted.
-FAST_DECAY, SLOW_DECAY = 0.25, 0.9
+# Until a trial first fails, L jumps to this multiple of the curvature that the last
+# step met, but by no more than the fastest decay. After that it creeps down, so that
+# few products are wasted.
+HEADROOM, FASTEST_DECAY, SLOW_DECAY = 1.2, 1e-3, 0.95
 # A failed trial doubles L. After this many the factor grows, to span any units.
-PATIENT_TRIALS, MAX_TRIALS = 8, 60
+GROWTH, PATIENT_TRIALS, MAX_TRIALS = 2.0, 8, 60
 # A quadratic model descends while f's curvature is below twice its own. Demanding
 # a factor of 1 would reject half of all Newton steps.
 MODEL_SLACK = 1.8
@@ -32,6 +34,8 @@ class Step(NamedTuple):
     size: float = math.nan
     constant: float = math.nan
     has_backtracked: bool = False
+    # The share of L's allowance for curvature that the step used.
+    tightness: float = 1.0
 
 
 class NoProgress(Exception):
@@ -85,6 +89,9 @@ class FixedStep:
             )
         return Step(point, objective, size, 1 / size)
 
+    def _after_refit(self, last: Step) -> Step:
+        return last
+
     def _keeps(self, h: Kernel, last: Step, step: Step) -> bool:
         return True
 
@@ -105,7 +112,7 @@ class AdaptiveStep:
     scale : float in (0, 1], default=1
         The share of the longest safe step to take.
     initial : float, default=1
-        The first L to try.
+        The first L to try, and the highest to try after the kernel is refitted.
     """
 
     scale: float = 1.0
@@ -121,9 +128,9 @@ class AdaptiveStep:
     def _take(self, g: Convex, h: Kernel, y: Point, last: Step, k: int) -> Step:
         """Raise L until f(x) ≤ f(y) + ⟨∇f(y), x − y⟩ + L D(x, y)."""
         f = y.loss
-        decay = (
-            SLOW_DECAY if last.has_backtracked and not h._models_loss else FAST_DECAY
-        )
+        decay = SLOW_DECAY
+        if not last.has_backtracked:
+            decay = min(max(HEADROOM * last.tightness, FASTEST_DECAY), SLOW_DECAY)
         constant = max(last.constant * decay if k else self.initial, h._least_constant)
         slack = MODEL_SLACK if h._models_loss else 1.0
         # Lemma 1 promises descent from y = xᵏ; only rounding can break that.
@@ -134,12 +141,14 @@ class AdaptiveStep:
             allowed = kernel.distance(x, y.x) if kernel.contains(x) else math.nan
             if math.isfinite(allowed):
                 point = Point(f, x)
-                if f.divergence(point, y) <= slack * constant * allowed:
+                met, allowed = f.divergence(point, y), constant * allowed
+                if met <= slack * allowed:
                     objective = point.value + g.value(x)
                     if objective < ceiling:
                         failed = last.has_backtracked or trial > 0
-                        return Step(point, objective, size, constant, failed)
-            constant *= 2.0 ** max(1, trial - PATIENT_TRIALS)
+                        tightness = met / allowed if met > 0 else 1.0
+                        return Step(point, objective, size, constant, failed, tightness)
+            constant *= GROWTH ** max(1, trial - PATIENT_TRIALS)
             if constant == math.inf:
                 break
         if y is not last.point:
@@ -147,6 +156,10 @@ class AdaptiveStep:
         if not np.isfinite(y.gradient).all():
             raise FloatingPointError(f"The gradient is not finite at step {k + 1}.")
         raise NoProgress
+
+    def _after_refit(self, last: Step) -> Step:
+        """Forget a large L, which the stale kernel caused."""
+        return last._replace(constant=min(last.constant, self.initial))
 
     def _keeps(self, h: Kernel, last: Step, step: Step) -> bool:
         distance = h.distance(last.point.x, step.point.x)

@@ -25,7 +25,9 @@ from ._threads import available_threads
 # The cost of a stored sparse entry, and of a multiply-add in a sparse product.
 SPARSE_COST, SPARSE_GEMM_COST = 8.0, 40.0
 # A thread must get this many entries to repay its start.
-ENTRIES_PER_THREAD = 400_000
+ENTRIES_PER_THREAD = 2_000_000
+# The most entries for which a second copy, by columns, is kept during a fit.
+CSC_COPY = 10_000_000
 # Squared norms within this range are safe in single precision.
 SINGLE_RANGE = 1e-24, 1e24
 
@@ -200,7 +202,12 @@ class Sparse(Stored):
             check_entries(self.matrix.data, nonnegative)
 
     def columns(self, index: Array) -> Design | None:
-        return Sparse(self.matrix[:, index])
+        return Sparse(self._by_columns[:, index])
+
+    @cached_property
+    def _by_columns(self) -> Any:
+        """The matrix from which to take columns, which CSC gives ten times faster."""
+        return self.matrix.tocsc() if self.matrix.nnz <= CSC_COPY else self.matrix
 
 
 def has_unit_stride(matrix: Array) -> bool:

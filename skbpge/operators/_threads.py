@@ -7,7 +7,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 # Smaller transforms finish before a second thread has started.
-THREADED_FFT = 2**17
+THREADED_FFT = 2**20
 
 
 @cache

@@ -4,10 +4,14 @@ import math
 
 import numpy as np
 
-from ..._numeric import EPS, Array
+from ..._numeric import EPS, Array, inner
 from ...engine import ElasticNet, Point
 from ..base import MISFIT_FLOOR
 from .loss import PoissonLoss
+
+# Σ xⱼ|∂Ψ/∂xⱼ| may be this many times tol times the objective, which is taken to be
+# at least this share of the counts.
+SUM_ALLOWANCE, CLOSE_FIT = 20.0, 2e-6
 
 
 class PoissonOptimality:
@@ -31,7 +35,7 @@ class PoissonOptimality:
         typical: Array | None = None,
     ) -> None:
         self.loss, self.g, self.tol, self.typical = loss, g, tol, typical
-        self._inverse = 1 / price
+        self.price, self._inverse = price, 1 / price
         self._rounding = 8 * loss.design.eps + loss.design.noise
         # Set when the working set has converged, but a column outside it should enter.
         self.found_violation = False
@@ -53,9 +57,14 @@ class PoissonOptimality:
             slope *= point.x > 0
         else:
             slope = np.minimum(slope, point.x / self.typical)
-        worst = float(np.maximum(np.maximum(rise, slope.max()) - self._rounding, 0.0))
-        share = objective / self.loss.total if self.loss.total else 1.0
-        return worst / math.sqrt(min(max(share, MISFIT_FLOOR), 1.0))
+        total = self.loss.total
+        share = min(max(objective / total, MISFIT_FLOOR), 1.0) if total else 1.0
+        worst = (np.maximum(rise, slope.max()) - self._rounding) / math.sqrt(share)
+        # Where the fit is close and the columns are alike, many slopes that each pass
+        # can still add up to a sizeable part of the objective.
+        mean = inner(np.abs(slope, out=slope), point.x * self.price) / (total or 1.0)
+        summed = (mean - self._rounding) / (SUM_ALLOWANCE * max(share, CLOSE_FIT))
+        return float(np.maximum(worst, max(summed, 0.0)))
 
 
 def dual_gap(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._numeric import TINY, Array
+from ..._numeric import TINY, Array, inner
 from ...engine import (
     BurgKernel,
     DiagonalKernel,
@@ -21,16 +21,28 @@ from .loss import PoissonLoss
 # The diagonal kernel is that of EM at x + floor, so that zeros can move. The floor
 # is this many times the mean positive entry: higher frees zeros sooner, and lower
 # lets bright entries take longer steps.
-FLOOR = 1.0
+FLOOR = 1.5
+# An L below this means that the columns overlap so much that an even metric is
+# better: the floor then rises in proportion, up to this factor.
+OVERLAP, HIGHEST_FLOOR = 0.1, 30.0
+# Ratios this close count as one, which saves the product of a refit.
+EVEN = 1.2
+# Far from the optimum the expected curvature w / mean aims better than the observed
+# one, so the first Newton steps from the default start use it: Fisher's scoring.
+SCORING_STEPS = 2
 # The rank-one term overstates the top eigenvalue by this, as the fit goes stale.
 MARGIN = 1.3
 # Refits cost a product, so their spacing grows by this factor, up to a limit.
-REFIT_GROWTH, MAX_REFIT_GAP = 2.0, 24
+REFIT_GROWTH, MAX_REFIT_GAP = 2.0, 32
+# A fresh kernel bounds the Hessian with L = 1, so an L above this calls for a refit.
+STALE = 2.0
 # The least curvature of a column, as a share of the typical one.
 LEAST_CURVATURE = 1e-3
 # Copying columns pays only on an X of this cost, and if it leaves at most this share.
 WORKING_SET_COST, WORKING_SET_SHARE = 4e5, 0.65
-# Zeros whose gradient is in this lowest share stay in the working set.
+# A working set is copied again once no more than this share of it is needed.
+RECOPY = 0.8
+# Zeros nearest to entering stay in the working set: this many for each needed column.
 NEAR_ZEROS = 0.1
 # Factorisations that a Newton step with x ≥ 0 is expected to take.
 PIVOTS = 4
@@ -42,6 +54,7 @@ class Scales:
 
     unit: Array  # a positive x with the same flux in each live column
     image: Array  # X @ unit
+    sums: Array  # Xᵀw
     price: Array  # what a unit of each unknown adds to the objective; positive
 
 
@@ -69,6 +82,8 @@ class Geometry:
         optimality: PoissonOptimality,
         scales: Scales,
         level: float,
+        *,
+        is_cold: bool,
     ) -> None:
         self.loss, self.g, self.optimality = loss, g, optimality
         self.scales, self.level = scales, level
@@ -81,7 +96,7 @@ class Geometry:
         )
         self._damping = newton.Damping(design.eps)
         self._step = self._next_refit = 0
-        self._spent = 0.0
+        self._spent, self._scoring_steps = 0.0, SCORING_STEPS if is_cold else 0
         self._inverse_unit = np.divide(
             1, scales.unit, np.zeros(n), where=scales.unit > 0
         )
@@ -92,14 +107,15 @@ class Geometry:
         if self._is_newton:
             return self._hessian(point, constant)
         self._spent += newton.iteration_cost(self.loss.part)
-        if step >= self._next_refit or self.optimality.found_violation:
-            gap = min(max(2, math.ceil(step * (REFIT_GROWTH - 1))), MAX_REFIT_GAP)
+        is_stale = constant > STALE or self.optimality.found_violation
+        if step >= self._next_refit or is_stale:
+            gap = min(max(1, math.ceil(step * (REFIT_GROWTH - 1))), MAX_REFIT_GAP)
             self._next_refit, self.optimality.found_violation = step + gap, False
-            if self._may_switch and step and self._newton_pays(point):
+            if self._may_switch and self._newton_pays(point):
                 self._is_newton = True
                 self.loss.restrict(None, self.loss.design)
                 return self._hessian(point, 1.0)
-            self._kernel = self._diagonal(point)
+            self._kernel = self._diagonal(point, constant)
             self._screen(point)
         return self._kernel
 
@@ -117,17 +133,18 @@ class Geometry:
         count = np.count_nonzero(flux)
         return FLOOR * (float(flux.sum()) / count if count else self.level)
 
-    def _diagonal(self, point: Point) -> Kernel:
+    def _diagonal(self, point: Point, constant: float) -> Kernel:
         """Bound the Hessian by diag(q / u), and split off its top eigenvector, u."""
         loss, scales = self.loss, self.scales
-        floor, mean = self._floor(point.x), loss.mean(point)
+        mean = loss.mean(point)
+        floor = self._floor(point.x) * min(max(OVERLAP / constant, 1.0), HIGHEST_FLOOR)
         along = point.z + floor * scales.image
         bend = loss.counts / mean * (along / mean)
-        (q,) = loss.sweep(point, bend)
-        top = float(bend @ along)
+        q = self._row_products(point, bend, along / mean)
+        top = inner(bend, along)
         u = np.maximum(point.x, 0.0) + floor * scales.unit
         u[u == 0] = 1.0  # dead columns, which never move
-        typical = top / float(scales.price @ u) or 1.0
+        typical = top / inner(scales.price, u) or 1.0
         diagonal = np.maximum(q, LEAST_CURVATURE * typical * scales.price) / u
         loss.term.add_curvature(diagonal, point.x)
         check_curvature(diagonal)
@@ -135,6 +152,16 @@ class Geometry:
             return DiagonalKernel(diagonal)
         direction = np.maximum(q, 0.0) * math.sqrt(MARGIN / top)
         return DiagonalKernel(diagonal, direction=direction)
+
+    def _row_products(self, point: Point, bend: Array, ratio: Array) -> Array:
+        """Return Xᵀ bend, for bend = ratio · w y / mean, and set the full gradient."""
+        loss, highest = self.loss, ratio.max()
+        is_even = ((ratio == 0) | (EVEN * ratio >= highest)).all() and highest > 0
+        if not is_even or loss.term.smooth is not None:
+            return loss.sweep(point, bend)[0]
+        # Xᵀ(w y / mean) is the column sums minus the gradient.
+        typical = bend.sum() / (loss.counts / loss.mean(point)).sum()
+        return typical * (self.scales.sums - loss.full_gradient(point))
 
     def _screen(self, point: Point) -> None:
         """Choose the working set, given the full gradient at a point."""
@@ -147,7 +174,11 @@ class Geometry:
         is_covered = loss.columns is None or needed[loss.columns].sum() == count
         if not is_covered:
             loss.restrict(None, loss.design)  # frees the old copy before the new
-        if not 0 < count <= WORKING_SET_SHARE * (size if is_covered else len(slope)):
+        limit = min(
+            WORKING_SET_SHARE * len(slope),
+            RECOPY * size if is_covered else size + len(slope),
+        )
+        if not 0 < count <= limit:
             return
         spare = min(int(NEAR_ZEROS * count), len(slope) - count - 1)
         slope[needed] = -np.inf
@@ -160,6 +191,8 @@ class Geometry:
     def _hessian(self, point: Point, constant: float) -> Kernel:
         loss, scales = self.loss, self.scales
         scale = np.sqrt(loss.counts) / loss.mean(point)
+        if self._step <= self._scoring_steps:
+            scale = np.sqrt(loss.weights / loss.mean(point))
         support = None
         if self._uses_all_columns or len(point.x) <= newton.FEW_UNKNOWNS:
             (matrix,) = loss.sweep(point, scale=scale)

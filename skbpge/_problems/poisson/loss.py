@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._numeric import EPS, Array
+from ..._numeric import EPS, Array, inner
 from ...engine import Point
 from ...operators._design import Design
 from ..term import PenalisedLoss, Term
@@ -61,7 +61,7 @@ class PoissonLoss(PenalisedLoss):
         gap = self._excess - point.z
         logs = gap / mean
         np.log1p(np.maximum(logs, EPS - 1, out=logs), out=logs)
-        return max(float(self.counts @ logs - self.weights @ gap), 0.0)
+        return max(inner(self.counts, logs) - inner(self.weights, gap), 0.0)
 
     def misfit_gradient(self, point: Point) -> Array:
         partial = self.part.adjoint(self.residual(point))
@@ -91,7 +91,7 @@ class PoissonLoss(PenalisedLoss):
         change = point.z - base.z
         change /= self.mean(base)
         change -= np.log1p(change)
-        return float(self.counts @ change) - 4 * self.design.eps**2 * self.total
+        return inner(self.counts, change) - 4 * self.design.eps**2 * self.total
 
     def rounding(self, point: Point) -> float:
         eps, value = self.design.eps, abs(point.value)

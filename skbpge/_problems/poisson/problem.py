@@ -71,7 +71,9 @@ class PoissonProblem:
         level = signal / (float((self.column_sums + g.l1) @ scales.unit) or 1.0)
         # Without counts the optimum is zero, which Burg's kernel cannot reach.
         is_burg = is_burg and loss.total > 0 and bool(scales.unit.any())
-        x0 = self._start(task, loss, level * scales.unit, is_burg)
+        x0 = Point(loss, level * scales.unit, level * scales.image)
+        if task.start is not None:
+            x0 = self._given_start(task, x0, is_burg)
 
         live = scales.unit > 0
         typical = np.where(live, level * scales.unit, 1.0) if is_burg else None
@@ -83,11 +85,19 @@ class PoissonProblem:
             step = settings.adaptive_step(loss.total / live.sum())
         else:
             name = "diagonal" if settings.kernel == "burg" else settings.kernel
-            kernel = Geometry(name, loss, g, optimality, scales, level or 1.0)
+            kernel = Geometry(
+                name,
+                loss,
+                g,
+                optimality,
+                scales,
+                level or 1.0,
+                is_cold=task.start is None,
+            )
             step = settings.adaptive_step()
         if settings.is_fixed:
             step = settings.fixed_step(loss.total)
-            kernel = kernel if is_burg else kernel(Point(loss, x0), 1.0)  # type: ignore[operator]
+            kernel = kernel if is_burg else kernel(x0, 1.0)  # type: ignore[operator]
         result = settings.run(loss, x0, kernel, g, step, optimality)
 
         assert optimality.last_point is not None
@@ -121,7 +131,7 @@ class PoissonProblem:
             least = typical if term.smooth is not None else LEAST_PRICE * typical
             price[:n] = np.maximum(price[:n], least)
             unit[:n] = (live[:n] | (term.smooth is not None)) / typical
-        scales = Scales(unit, self.design.forward(unit), price)
+        scales = Scales(unit, self.design.forward(unit), sums, price)
         self._cached = (is_flat, surcharge, term.smooth is None), scales
         return scales
 
@@ -144,22 +154,18 @@ class PoissonProblem:
             return task.background
         return np.maximum(task.background, least * is_faint)
 
-    def _start(
-        self, task: Task, loss: PoissonLoss, default: Array, is_burg: bool
-    ) -> Array:
-        if task.start is None:
-            return default
-        start = np.where(default > 0, task.start, 0.0)
-        if len(task.start) > self.n_features and not task.is_warm:
-            start[-1] = default[-1]  # init has no say in the intercept
-        if is_burg:
-            if (start > 0)[default > 0].all():
-                return start
-            if not task.is_warm:
-                raise ValueError(
-                    "init must be strictly positive for Burg's kernel, which "
-                    "step='fixed' uses."
-                )
-        elif math.isfinite(Point(loss, start).value):
+    def _given_start(self, task: Task, default: Point, is_burg: bool) -> Point:
+        """Return the task's start, moved inside the domain if it is not."""
+        assert task.start is not None
+        live = default.x > 0
+        x = np.where(live, task.start, 0.0)
+        if len(x) > self.n_features and not task.is_warm:
+            x[-1] = default.x[-1]  # init has no say in the intercept
+        if is_burg and not (task.is_warm or x[live].all()):
+            raise ValueError(
+                "init must be strictly positive for Burg's kernel, which step='fixed' uses."
+            )
+        start = Point(default.loss, x)
+        if math.isfinite(start.value) and (not is_burg or x[live].all()):
             return start
-        return start + NUDGE * default
+        return Point(default.loss, x + NUDGE * default.x, start.z + NUDGE * default.z)

@@ -235,7 +235,7 @@ class QuadraticProblem:
     @cached_property
     def _frame(self) -> Frame:
         assert isinstance(self.model, RankOne)
-        return Frame(self.model, self.weights, self.power, 1)
+        return Frame(self.model, self.weights, self.power, 1, self.n_measurements)
 
     @cached_property
     def _sample(self) -> Frame | None:
@@ -244,7 +244,7 @@ class QuadraticProblem:
         stride = int(np.count_nonzero(self.weights)) // rows
         if stride < 2 or self.model.design.cost < LARGE:
             return None
-        frame = Frame(self.model, self.weights, self.power, stride)
+        frame = Frame(self.model, self.weights, self.power, stride, self.n_measurements)
         return frame if frame.stride > 1 and 2 * frame.count >= rows else None
 
     def _normalised(self, result: Result) -> Result:

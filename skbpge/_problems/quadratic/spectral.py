@@ -17,10 +17,14 @@ def top_eigenvector(
     descend: Callable[[Array], Array],
     weights: Array,
     values: Array,
+    power: Array | None,
     start: Array,
     steps: int,
 ) -> Array:
-    """Maximise Σ w T |Xv|² / Σ w |Xv|² over v, for T the ``values``.
+    """Maximise Σ w T |Xv|² / Σ power |v|² over v, for T the ``values``.
+
+    Without ``power`` the denominator is Σ w |Xv|², which allows for correlated columns
+    but needs more rows to find the signal.
 
     This is LOBPCG on one vector, with ``descend`` a preconditioned Xᴴ. SciPy's would
     apply the two matrices separately; keeping the images Xv halves the products.
@@ -29,11 +33,10 @@ def top_eigenvector(
     vectors, images = [start], [forward(start)]
     height = -np.inf
     for step in range(steps + 1):
-        weighted = [weights * z for z in images]
-        gram = project([[np.vdot(a, b) for b in images] for a in weighted])
-        weighted = [values * z for z in weighted]
-        form = project([[np.vdot(a, b) for b in images] for a in weighted])
-        del weighted
+        form = project(_pairings(images, weights * values))
+        gram = project(
+            _pairings(images, weights) if power is None else _pairings(vectors, power)
+        )
         sizes = np.sqrt(gram.diagonal().real)
         if not sizes.min() > 0:
             break
@@ -46,9 +49,17 @@ def top_eigenvector(
         gain, height = heights[-1] - height, heights[-1]
         if step == steps or gain <= SETTLED * (1 + abs(height)):
             break
-        vectors.append(descend(weights * (values - height) * images[0]))
+        if power is None:
+            vectors.append(descend(weights * (values - height) * images[0]))
+        else:
+            vectors.append(descend(weights * values * images[0]) - height * vectors[0])
         images.append(forward(vectors[-1]))
     return vectors[0]
+
+
+def _pairings(vectors: list[Array], weights: Array) -> Array:
+    weighted = (weights * v for v in vectors)
+    return np.array([[np.vdot(a, b) for b in vectors] for a in weighted])
 
 
 def _advance(mix: Array, parts: list[Array]) -> list[Array]:

@@ -23,7 +23,6 @@ from ...engine import (
     Result,
     minimize,
 )
-from .. import newton
 from ..term import Term
 from .loss import AmplitudeLoss, QuadraticOptimality
 from .measurements import General, RankOne
@@ -73,7 +72,7 @@ class Frame:
     """Rows of X, weighted and scaled so that they look like Gaussian ones."""
 
     def __init__(
-        self, model: RankOne, weights: Array, power: Array, stride: int
+        self, model: RankOne, weights: Array, power: Array, stride: int, count: int
     ) -> None:
         self.is_large = model.design.cost >= LARGE
         design, self.stride = model.design.sketch(stride, self.is_large)
@@ -82,7 +81,7 @@ class Frame:
         is_even = power.max() <= EVEN * power.min()
         rows = design.row_power(np.ones_like(power) if is_even else 1 / power)
         used = (rows > 0) & (weights > 0)
-        self.count = int(np.count_nonzero(used))
+        self.count = min(count, int(np.count_nonzero(used)))
         rows = rows / (weights @ rows / weights[used].sum()) if self.count else rows
         self.rows = np.where(used, rows, 1.0)
         self.weights = used * weights / self.rows
@@ -98,14 +97,13 @@ class Frame:
         model, n = self.model, self.model.n_real
         if n > WHITEN_UNKNOWNS:
             return None
-        if n > newton.FEW_UNKNOWNS:
-            # Compare the mean square eigenvalue with that of independent columns.
-            v = random_vector(np.random.default_rng(0), self.power, model.is_complex)
-            v += self.power**-0.5
-            back = model.pull(model.transform(v), self.weights)
-            spread = (abs2(back) @ (1 / self.power)) / (abs2(v) @ self.power)
-            if spread < 2 * (1 + model.shape[1] / max(self.count, 1)):
-                return None
+        # Compare the mean square eigenvalue with that of independent columns.
+        v = random_vector(np.random.default_rng(0), self.power, model.is_complex)
+        v += self.power**-0.5
+        back = model.pull(model.transform(v), self.weights)
+        spread = (abs2(back) @ (1 / self.power)) / (abs2(v) @ self.power)
+        if spread < 2 * (1 + model.shape[1] / max(self.count, 1)):
+            return None
         matrix = model.covariance(self.weights)
         matrix.flat[:: n + 1] += RIDGE * self.power.repeat(n // len(self.power))
         return HessianKernel(0.5 * matrix)
@@ -145,8 +143,9 @@ class RankOneStarts:
             steps = math.ceil(SPECTRAL_EFFORT / ratio * math.log(model.n_real + 1) / 6)
         steps = math.ceil(effort * min(max(steps, fewest), most))
         v = random_vector(self.rng, frame.power, model.is_complex)
+        power = None if frame.whitening else frame.power
         x = top_eigenvector(
-            model.transform, frame.descend, frame.weights, values, v, steps
+            model.transform, frame.descend, frame.weights, values, power, v, steps
         )
         return self._rough(x, steps)
 
@@ -163,8 +162,7 @@ class RankOneStarts:
     def dense(self) -> Iterator[Start]:
         """Yield starts for a dense signal, the likeliest first."""
         yield self.spectral()
-        if self.frame.whitening is not None:
-            yield self.flat()
+        yield self.flat()
         for _ in count():
             yield self.spectral(effort=0.1)  # still mostly random
 

@@ -1,0 +1,170 @@
+"""The peers of the race, each as an expert would set it up.
+
+A peer is ``peer(problem, finish)``. It calls ``finish(measure)`` with its objective
+(Poisson) or its iterate (quadratic) as often as it can, and is stopped by the
+exception that this raises once it is accurate enough or out of time.
+"""
+
+import warnings
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+from scipy.sparse.linalg import LinearOperator
+
+NEVER_STOP = {"ftol": 0, "gtol": 0, "maxiter": 10**7, "maxfun": 10**7}
+
+
+def products(X):
+    if isinstance(X, LinearOperator):
+        return X.matvec, X.rmatvec
+    return X.dot, X.T.dot
+
+
+class Deviance:
+    def __init__(self, problem):
+        self.forward, self.adjoint = products(problem.X)
+        self.y, self.background = problem.y, problem.background
+        self.divisor = np.where(self.y > 0, self.y, 1.0)
+        self.total = self.y.sum()
+        self.sums = self.adjoint(np.ones(len(self.y)))
+        signal = self.total - self.background * len(self.y)
+        self.start = signal / len(self.sums) / self.sums  # equal flux in each column
+
+    def __call__(self, x):
+        """Return the objective, and the back-projected ratio of counts to mean."""
+        mean = np.maximum(self.forward(x) + self.background, 1e-12)
+        value = (mean - self.y).sum() - (self.y * np.log(mean / self.divisor)).sum()
+        return value, self.adjoint(self.y / mean)
+
+
+def lbfgsb(problem, finish):
+    deviance = Deviance(problem)
+    scale = np.sqrt(deviance.start / deviance.sums)  # EM's metric at the start
+
+    def function(u):
+        value, back = deviance(scale * u)
+        finish(value)
+        return value, scale * (deviance.sums - back)
+
+    u0, bounds = deviance.start / scale, Bounds(0, np.inf)
+    minimize(
+        function, u0, jac=True, method="L-BFGS-B", bounds=bounds, options=NEVER_STOP
+    )
+
+
+def mlem(problem, finish):
+    deviance = Deviance(problem)
+    x = deviance.start
+    while True:
+        value, back = deviance(x)
+        finish(value)
+        x = x * back / deviance.sums
+
+
+def glum(problem, finish):
+    """An identity-link Poisson model; it has no callback, so its tolerance falls."""
+    from glum import GeneralizedLinearRegressor
+
+    deviance = Deviance(problem)
+    model = GeneralizedLinearRegressor(
+        family="poisson",
+        link="identity",
+        alpha=0,
+        fit_intercept=False,
+        lower_bounds=np.zeros(len(deviance.start)),
+        start_params=deviance.start,
+        warm_start=True,
+        max_iter=3,
+        gradient_tol=1e-14,
+    )
+    for _ in range(30):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            model.fit(problem.X, problem.y)
+        finish(deviance(model.coef_)[0])
+
+
+def accbpg(problem, finish):
+    import accbpg as package
+
+    deviance = Deviance(problem)
+
+    class Loss(package.RSmoothFunction):
+        def func_grad(self, x, flag=2):
+            value, back = deviance(x)
+            finish(value)
+            gradient = deviance.sums - back
+            return (value, gradient, (value, gradient))[flag]
+
+        def __call__(self, x):
+            return self.func_grad(x, 0)
+
+        def gradient(self, x):
+            return self.func_grad(x, 1)
+
+    kernel = package.BurgEntropy()
+    package.ABPG_gain(
+        Loss(), kernel, deviance.total, deviance.start, 2, 10**6, verbose=False
+    )
+
+
+def spectral_start(X, y):
+    """A few Lanczos steps on the optimally weighted covariance."""
+    m, d = X.shape
+    weights = np.maximum(1 - y.mean() / y, -5)
+    basis = [np.random.default_rng(0).standard_normal(d).astype(X.dtype)]
+    basis[0] /= np.linalg.norm(basis[0])
+    images = []
+    for _ in range(int(np.clip(100 * d / m, 6, 60))):
+        images.append(((weights * (X @ basis[-1])).conj() @ X).conj())
+        Q = np.array(basis)
+        v = images[-1] - (Q.conj() @ images[-1]) @ Q
+        basis.append(v / np.linalg.norm(v))
+    v = np.linalg.eigh(Q.conj() @ np.array(images).T)[1][:, -1] @ Q
+    return v * np.sqrt(y.mean())
+
+
+def lbfgsb_quadratic(problem, finish):
+    X, y = problem.X, problem.y
+    x0 = spectral_start(X, y)
+    scale = 1 / np.sqrt(2 * y.sum())  # makes the Hessian about the identity
+
+    def function(u):
+        x = scale * u.view(X.dtype)
+        finish(x)
+        z = X @ x
+        residual = (z * z.conj()).real - y
+        gradient = ((residual * z).conj() @ X).conj()
+        return 0.25 * (residual * residual).sum(), scale * gradient.view(float)
+
+    minimize(
+        function,
+        x0.view(float) / scale,
+        jac=True,
+        method="L-BFGS-B",
+        options=NEVER_STOP,
+    )
+
+
+def solvephase(problem, finish):
+    import solvephase as package
+
+    package.wirtinger(
+        package.MatrixOperator(problem.X, backend=package.get_backend("cpu", "double")),
+        problem.y,
+        method="lbfgs",
+        init=spectral_start(problem.X, problem.y),
+        tol=0,
+        check_every=1,
+        callback=lambda iteration, x, residual: finish(x),
+    )
+
+
+def peers_for(problem):
+    if problem.truth is not None:
+        return {"L-BFGS-B": lbfgsb_quadratic, "solvephase": solvephase}
+    peers = {"L-BFGS-B": lbfgsb, "MLEM": mlem, "accbpg": accbpg}
+    # glum needs a stored X with a small Hessian.
+    if isinstance(problem.X, np.ndarray) and problem.X.shape[1] <= 1000:
+        peers["glum"] = glum
+    return peers

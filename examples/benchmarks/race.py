@@ -1,0 +1,175 @@
+"""Race skbpge against its peers, to a stated accuracy, on nine problems.
+
+Our time is a whole ``fit``, validation and start included. Like the peers, it is
+stopped the moment it is accurate enough. L-BFGS-B gets the better of one and two
+BLAS threads; we run with the machine's default.
+"""
+
+import argparse
+import cProfile
+import pstats
+import warnings
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+from peers import peers_for
+from problems import PROBLEMS, machine
+from scipy.stats import gmean
+from sklearn.exceptions import ConvergenceWarning
+from threadpoolctl import threadpool_limits
+
+from skbpge import PoissonInverseRegressor, QuadraticInverseRegressor, align_phase
+
+PRODUCTS = {"_times", "_transposed_times", "matvec", "rmatvec", "block_gram"}
+
+
+class Stop(Exception):
+    """Ends a peer's run."""
+
+
+def fit(problem, **settings):
+    if problem.truth is not None:
+        return QuadraticInverseRegressor(**settings).fit(problem.X, problem.y)
+    estimator = PoissonInverseRegressor(**settings)
+    return estimator.fit(problem.X, problem.y, background=problem.background)
+
+
+def best_objective(problem):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return fit(problem, tol=1e-6, max_iter=5000).objective_
+
+
+def error(problem, optimum, measure):
+    """Return the relative excess of an objective, or the relative error of an x."""
+    if problem.truth is None:
+        return (measure - optimum) / np.maximum(optimum, 1e-12)
+    miss = align_phase(measure, problem.truth) - problem.truth
+    return np.linalg.norm(miss) / np.linalg.norm(problem.truth)
+
+
+def time_ours(problem, optimum, stop_early=True):
+    """Return the time of a fit, and its worst error."""
+
+    def is_accurate(state):
+        measure = state.objective if problem.truth is None else state.x
+        return error(problem, optimum, measure) <= problem.accuracy
+
+    can_stop = stop_early and problem.y.ndim == 1
+    began = perf_counter()
+    est = fit(problem, callback=is_accurate, tol=0) if can_stop else fit(problem)
+    elapsed = perf_counter() - began
+    measure = est.objective_ if problem.truth is None else est.coef_
+    return elapsed, np.max(error(problem, optimum, measure))
+
+
+def time_peer(peer, problem, optimum, cap):
+    """Return the time to the accuracy, or infinity if it is not reached."""
+    if problem.y.ndim == 2:
+        return time_columns(peer, problem, optimum, cap)
+    began, reached = perf_counter(), False
+
+    def finish(measure):
+        nonlocal reached
+        reached = error(problem, optimum, measure) <= problem.accuracy
+        if reached or perf_counter() - began > cap:
+            raise Stop
+
+    try:
+        with np.errstate(all="ignore"):
+            peer(problem, finish)
+    except (Stop, ArithmeticError, AssertionError, ValueError, np.linalg.LinAlgError):
+        pass  # finished, or broke down
+    return perf_counter() - began if reached else np.inf
+
+
+def time_columns(peer, problem, optima, cap):
+    """Time columns in turn. A peer that gives up early on one is not charged for it."""
+    began = perf_counter()
+    for y, optimum in zip(problem.y.T, optima, strict=True):
+        left = cap - (perf_counter() - began)
+        time_peer(peer, replace(problem, y=y.copy()), optimum, left)
+        if perf_counter() - began > cap:
+            return np.inf
+    return perf_counter() - began
+
+
+def share_in_products(problem):
+    profile = cProfile.Profile()
+    profile.runcall(fit, problem)
+    stats = pstats.Stats(profile)
+    inside = sum(row[3] for key, row in stats.stats.items() if key[2] in PRODUCTS)
+    return inside / stats.total_tt
+
+
+def race(problem, repeats, cap, only_lbfgsb):
+    """Return our best time, and each peer's; rounds alternate, to share any noise."""
+    optimum = best_objective(problem) if problem.truth is None else None
+    peers = peers_for(problem)
+    if only_lbfgsb:
+        peers = {"L-BFGS-B": peers["L-BFGS-B"]}
+    ours, theirs = np.inf, dict.fromkeys(peers, np.inf)
+    began, rounds = perf_counter(), 0
+    while rounds < repeats or (perf_counter() - began < 5 and rounds < 10 * repeats):
+        elapsed, reached = time_ours(problem, optimum)
+        ours = min(ours, elapsed if reached <= problem.accuracy else np.inf)
+        for name, peer in list(peers.items()):
+            is_main = name == "L-BFGS-B"
+            # The others need only be followed until they have clearly lost.
+            limit = cap if is_main else min(cap, max(3 * theirs["L-BFGS-B"], 2))
+            try:
+                for threads in (2, 1) if is_main else (2,):
+                    with threadpool_limits(threads):
+                        elapsed = time_peer(peer, problem, optimum, limit)
+                    theirs[name] = min(theirs[name], elapsed)
+            except ImportError:
+                del peers[name], theirs[name]
+                continue
+            if theirs[name] > 3 * min(theirs.values()) or theirs[name] == np.inf:
+                del peers[name]
+        rounds += 1
+    default = min(time_ours(problem, optimum, stop_early=False) for _ in range(repeats))
+    return ours, theirs, default
+
+
+def seconds(t):
+    return (
+        "not reached" if t == np.inf else f"{1e3 * t:.0f} ms" if t < 1 else f"{t:.1f} s"
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", help=f"any of {', '.join(PROBLEMS)}")
+    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--cap", type=float, default=40, help="seconds for a peer")
+    parser.add_argument("--only-lbfgsb", action="store_true")
+    args = parser.parse_args()
+    print(machine())
+    print(
+        f"{'problem':10}{'ours':>8}{'ratio':>7}{'default':>9}{'its error':>11}"
+        f"{'products':>10}  peers"
+    )
+    ratios = []
+    for name in args.problems or PROBLEMS:
+        try:
+            problem = PROBLEMS[name](args.seed)
+        except (FileNotFoundError, ImportError) as reason:
+            print(f"{name:10}skipped: {reason}")
+            continue
+        ours, theirs, default = race(problem, args.repeats, args.cap, args.only_lbfgsb)
+        # A peer that never arrived is credited with the cap, so this is a lower bound.
+        ratios.append(min(*theirs.values(), args.cap) / ours)
+        print(
+            f"{name:10}{seconds(ours):>8}{ratios[-1]:7.1f}{seconds(default[0]):>9}"
+            f"{default[1]:11.0e}{share_in_products(problem):10.0%}  "
+            + ", ".join(f"{peer} {seconds(t)}" for peer, t in theirs.items()),
+            flush=True,
+        )
+    print(f"geometric mean {gmean(ratios):.1f}, least {min(ratios):.1f}")
+
+
+if __name__ == "__main__":
+    main()
