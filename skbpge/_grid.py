@@ -56,3 +56,14 @@ def laplacian(weights: Array) -> Any:
         edges = -_clear_last(weights.copy(), axis).ravel()[:-shift]
         matrix = matrix + sparse.diags_array([edges, edges], offsets=[shift, -shift])
     return matrix
+
+
+def soft_root(image: Array, delta: float) -> tuple[Array, Array]:
+    """Return √(x + δ), and half the reciprocal of its derivative.
+
+    Below zero, where only extrapolated points go, it continues along its tangent.
+    """
+    root = np.sqrt(np.maximum(image, 0.0) + delta)
+    if image.min() >= 0:
+        return root, root
+    return root + np.minimum(image, 0.0) * (0.5 / delta**0.5), root

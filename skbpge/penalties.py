@@ -9,7 +9,13 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 
 from ._checks import check_grid, check_number, check_shape, is_auto
-from ._grid import add_adjoint_difference, add_edge_ends, difference, laplacian
+from ._grid import (
+    add_adjoint_difference,
+    add_edge_ends,
+    difference,
+    laplacian,
+    soft_root,
+)
 from ._numeric import Array, abs2, inner
 from .engine import Convex, ElasticNet
 
@@ -49,7 +55,7 @@ class L2(_Norm):
     _unit = ElasticNet(l2=1.0)
 
 
-class SmoothPenalty(BaseEstimator, ABC):
+class SmoothPenalty(ABC):
     """The base of differentiable penalties, your own included.
 
     A subclass defines three methods. Each gets x in the operator's ``input_shape``,
@@ -82,7 +88,7 @@ class SmoothPenalty(BaseEstimator, ABC):
         return self
 
 
-class _Spatial(SmoothPenalty):
+class _Spatial(BaseEstimator, SmoothPenalty):
     """A penalty on forward differences, with none across the border."""
 
     # "auto" smoothing, as a share of the typical size of x.
@@ -179,40 +185,29 @@ class Roughness(_Spatial):
 
     def value(self, x: Array) -> float:
         """Return g(x)."""
-        root, _ = self._root(x)
+        root, _ = soft_root(*self._on_grid(x))
         steps = (difference(root, axis) for axis in range(root.ndim))
         return 2 * sum(inner(step, step) for step in steps)
 
     def curvature(self, x: Array) -> Array:
         """Return a diagonal that bounds ∇²g near x."""
-        _, inverse = self._root(x)
-        return (4 * inverse.ndim / inverse**2).reshape(np.shape(x))
+        _, stretch = soft_root(*self._on_grid(x))
+        return (4 * stretch.ndim / stretch**2).reshape(np.shape(x))
 
     def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        root, inverse = self._root(x)
+        root, stretch = soft_root(*self._on_grid(x))
         value, gradient = 0.0, np.zeros(root.shape)
         for axis in range(root.ndim):
             step = difference(root, axis)
             value += 2 * inner(step, step)
             add_adjoint_difference(gradient, step, axis)
-        gradient /= 0.5 * inverse
+        gradient /= 0.5 * stretch
         return value, gradient.reshape(np.shape(x))
 
     def _hessian(self, x: Array) -> Any:
-        _, inverse = self._root(x)
-        scale = sparse.diags_array(1 / inverse.ravel())
-        return scale @ laplacian(np.ones_like(inverse)) @ scale
-
-    def _root(self, x: Array) -> tuple[Array, Array]:
-        """Return √(x + δ), and half the inverse of its derivative.
-
-        Below zero, where only extrapolated points go, it continues along its tangent.
-        """
-        image, delta = self._on_grid(x)
-        root = np.sqrt(np.maximum(image, 0.0) + delta)
-        if image.min() >= 0:
-            return root, root
-        return root + np.minimum(image, 0.0) * (0.5 / delta**0.5), root
+        _, stretch = soft_root(*self._on_grid(x))
+        scale = sparse.diags_array(1 / stretch.ravel())
+        return scale @ laplacian(np.ones_like(stretch)) @ scale
 
 
 def _slope(image: Array, delta: float) -> Array:

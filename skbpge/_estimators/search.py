@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import as_finite, as_seed, check_integer
-from .._problems.base import Problem, Settings
+from .._problems.base import Problem, Settings, Task
 from ..engine import State
-from .base import BaseInverseRegressor, terms
+from .base import BaseInverseRegressor, Penalty, terms
 from .data import Data
 from .docs import with_shared_docs
 from .folds import Fold, row_folds, thinned_folds
@@ -51,7 +51,7 @@ class BaseSearch(BaseInverseRegressor):
                     advance,
                 )
                 if given is None:
-                    path.explore(default_thetas(problem, tasks, penalty, self.thetas))
+                    path.explore(self._grid(problem, tasks, penalty))
                 else:
                     path.descend(given)
                 paths.append(path)
@@ -69,6 +69,11 @@ class BaseSearch(BaseInverseRegressor):
         self.penalty_ = choices[winner]
         best = [replace(term, theta=self.theta_) for term in path.terms]
         self._solve(problem, path.refit_tasks(), best, settings)
+
+    def _grid(
+        self, problem: Problem, tasks: list[Task], penalty: Penalty
+    ) -> list[float]:
+        return default_thetas(problem, tasks, penalty, self.thetas)
 
     def _given_thetas(self) -> list[float] | None:
         if np.ndim(self.thetas) == 0:

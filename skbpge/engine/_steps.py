@@ -17,6 +17,8 @@ from ._loss import Point
 # step met, but by no more than the fastest decay. After that it creeps down, so that
 # few products are wasted.
 HEADROOM, FASTEST_DECAY, SLOW_DECAY = 1.2, 1e-3, 0.95
+# Assumed where rounding or concavity hides the curvature.
+UNKNOWN_TIGHTNESS = 0.1
 # A failed trial doubles L. After this many the factor grows, to span any units.
 GROWTH, PATIENT_TRIALS, MAX_TRIALS = 2.0, 8, 60
 # A quadratic model descends while f's curvature is below twice its own. Demanding
@@ -146,7 +148,7 @@ class AdaptiveStep:
                     objective = point.value + g.value(x)
                     if objective < ceiling:
                         failed = last.has_backtracked or trial > 0
-                        tightness = met / allowed if met > 0 else 1.0
+                        tightness = met / allowed if met > 0 else UNKNOWN_TIGHTNESS
                         return Step(point, objective, size, constant, failed, tightness)
             constant *= GROWTH ** max(1, trial - PATIENT_TRIALS)
             if constant == math.inf:

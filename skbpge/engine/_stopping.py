@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 from .._numeric import norm
 from ._convex import Convex
 from ._iteration import Iterate
@@ -44,9 +42,7 @@ class StallDetector:
             self.idle = 0
             return False
         self.idle += 1
-        x = it.step.point.x
-        is_fixed = np.array_equal(x, it.y.x) and np.array_equal(x, it.last.point.x)
-        return is_fixed or self.idle >= PATIENCE
+        return self.idle >= PATIENCE
 
 
 def relative_residual(start: Point, g: Convex, h: Kernel) -> Optimality:

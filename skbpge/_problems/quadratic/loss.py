@@ -52,6 +52,11 @@ class QuadraticLoss(PenalisedLoss):
     def stiffness(self, point: Point) -> float:
         """Return a typical curvature, for each unit of a column's power."""
 
+    def at_zero(self) -> float:
+        """Return the value at x = 0."""
+        x = np.zeros(self.model.shape[1], self.model.dtype)
+        return Point(self, x, self.model.image_of_zero()).value
+
     def misfit_gradient(self, point: Point) -> Array:
         return self.model.pull(point.z, self._slopes(point))
 

@@ -47,6 +47,10 @@ class Measurements(ABC):
         """Return q(x)."""
         return self.square(x, self.transform(x))
 
+    def image_of_zero(self) -> Array:
+        """Return ``transform(0)``, without a pass over X where that is dear."""
+        return self.transform(np.zeros(self.shape[1], self.dtype))
+
     @abstractmethod
     def transform(self, x: Array) -> Array:
         """Return the linear image z of x from which all else follows."""
@@ -90,6 +94,9 @@ class RankOne(Measurements):
 
     def transform(self, x: Array) -> Array:
         return self.design.forward(x)
+
+    def image_of_zero(self) -> Array:
+        return np.zeros(self.shape[0])
 
     def square(self, x: Array, z: Array) -> Array:
         return abs2(z)

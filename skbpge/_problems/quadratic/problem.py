@@ -14,6 +14,7 @@ from ...operators import QuadraticForms
 from ...operators._design import Design
 from ..base import Settings, Solution, Task
 from ..term import Term
+from .general_starts import balanced, general_starts
 from .geometry import Geometry
 from .loss import (
     AMPLITUDE_SMOOTHING,
@@ -29,7 +30,6 @@ from .starts import (
     Frame,
     RankOneStarts,
     Start,
-    general_starts,
     random_vector,
     rescaled,
 )
@@ -39,6 +39,8 @@ from .starts import (
 MAX_STARTS, MAX_SPARSE_STARTS, BUDGET = 10, 40, 2e10
 # A fit is good if it leaves less than this share of the data unexplained.
 GOOD_MISFIT = 1e-6
+# A fit that runs out of this many iterations is stuck, not unfinished.
+LONG_RUN = 1000
 # Objectives this close are taken for the same minimum.
 SAME = 1e-5
 # With fewer measurements than this for each real unknown, try sparse starts first.
@@ -102,29 +104,43 @@ class QuadraticProblem:
         """Minimise the objective for one vector of intensities."""
         loss = self._loss(task.y, term)
         zero = np.zeros(self.n_features, self.model.dtype)
-        if task.start is not None and task.start.any():
-            start = self.model.in_field(task.start)
-            if term.smooth is None:
-                start = start * self.live
-            result = self._run(loss, start, settings)
-            if not task.is_warm:
-                return Solution(self._normalised(result))
-            if not result.x.any():  # zero traps l1 paths; it must beat fresh starts
-                result = self._search(loss, task.y, settings)
-        elif self._zero_is_optimal(task.y):
-            result = self._run(loss, zero, settings)
+        is_given = task.start is not None and task.start.any()
+        if self._zero_is_optimal(task.y) and not (is_given and settings.is_fixed):
+            return Solution(self._run(loss, zero, settings))
+        if is_given:
+            result = self._from_given(loss, task, settings)
         else:
             result = self._search(loss, task.y, settings)
-        is_settled = result.stop_reason in ("optimality", "stalled")
-        if result.x.any() and (is_settled or result.n_iter > 1000):
-            origin = (
-                Point(loss, zero, None).value
-                if result.objective > 0.01 * loss.energy
-                else math.inf
-            )
-            if origin <= result.objective:
-                result = self._run(loss, zero, settings)
+        # Zero is a stationary point that no start may lead to, and may be the best.
+        may_move = _is_finished(result) and not (is_given and settings.is_fixed)
+        if may_move and result.x.any() and loss.at_zero() <= result.objective:
+            result = self._run(loss, zero, settings)
         return Solution(self._normalised(result))
+
+    def _from_given(
+        self, loss: QuadraticLoss, task: Task, settings: Settings
+    ) -> Result:
+        assert task.start is not None
+        x0 = self.model.in_field(task.start)
+        if loss.term.smooth is None:
+            x0 = x0 * self.live
+        result = self._run(loss, x0, settings)
+        if task.is_warm and not result.x.any():  # zero would trap a path of falling θ
+            return self._search(loss, task.y, settings)
+        may_retry = self.n_init != 1 and not (task.is_warm or settings.is_fixed)
+        may_retry = may_retry and _is_finished(result)
+        if (
+            may_retry
+            and isinstance(self.model, General)
+            and not self._is_good(loss, result)
+        ):
+            start = balanced(self.model, task.y, self.weights, x0)
+            if start is not None:
+                again = self._run(loss, start.x, settings)
+                return (
+                    again if again.objective < (1 - SAME) * result.objective else result
+                )
+        return result
 
     def _zero_is_optimal(self, y: Array) -> bool:
         y = y[self.weights > 0]
@@ -191,10 +207,15 @@ class QuadraticProblem:
     def _is_good(self, loss: QuadraticLoss, result: Result) -> bool:
         """Tell whether a fit explains the data, and not by having too many unknowns."""
         if not loss.term.theta:
-            return result.objective <= GOOD_MISFIT * loss.energy
+            return result.objective <= self._good_misfit * loss.energy
         if loss.term.l1 and np.count_nonzero(result.x) > self._most_entries:
             return False
         return loss.misfit(Point(loss, result.x)) <= 100 * GOOD_MISFIT * loss.energy
+
+    @property
+    def _good_misfit(self) -> float:
+        # Forms of unequal size can hide a wrong minimum in a tiny share of the data.
+        return GOOD_MISFIT if isinstance(self.model, RankOne) else GOOD_MISFIT**2.5
 
     @property
     def _most_entries(self) -> float:
@@ -256,6 +277,13 @@ class QuadraticProblem:
         x = result.x * (size[j] / result.x[j]) + 0.0  # adding 0 clears negative zeros
         x[j] = size[j]
         return replace(result, x=x)
+
+
+def _is_finished(result: Result) -> bool:
+    """Tell a fit that has settled from one that was cut short on purpose."""
+    if result.stop_reason == "max_iter":
+        return result.n_iter >= LONG_RUN
+    return result.stop_reason in ("optimality", "stalled")
 
 
 def _agree(a: Result, b: Result, energy: float) -> bool:

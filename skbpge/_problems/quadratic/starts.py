@@ -1,4 +1,4 @@
-"""Starts for the quadratic problem, which is not convex.
+"""Starts for intensities of a linear X, a problem that is not convex.
 
 A dense signal starts from a spectral estimate, and a sparse one from a single
 coordinate. Both are then roughly fitted on the middle loss, by the engine.
@@ -11,9 +11,8 @@ from functools import cached_property
 from itertools import count
 
 import numpy as np
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
-from ..._numeric import TINY, Array, abs2, as_real, inner
+from ..._numeric import TINY, Array, abs2, as_real
 from ...engine import (
     AdaptiveStep,
     DiagonalKernel,
@@ -25,7 +24,7 @@ from ...engine import (
 )
 from ..term import Term
 from .loss import AmplitudeLoss, QuadraticOptimality
-from .measurements import General, RankOne
+from .measurements import RankOne
 from .spectral import top_eigenvector
 
 # An X of this cost is large: its start may use single precision and some of the rows,
@@ -224,37 +223,3 @@ class RankOneStarts:
             max_iter=max_iter,
             callback=lambda state: state.objective <= enough,
         )
-
-
-def general_starts(
-    model: General, y: Array, weights: Array, power: Array, rng: np.random.Generator
-) -> Iterator[Start]:
-    """Yield starts for general forms: spectral, flat, and then random."""
-    forms, root = model.forms, np.sqrt(power)
-    sizes = forms._by_matrix(forms._row_power(1 / power) / power[forms._row])
-    even = np.divide(weights, sizes, np.zeros_like(sizes), where=sizes > 0)
-    # Remove what an isotropic signal would explain; the rest points along x.
-    traces = forms._traces(1 / power)
-    values = even * (y - traces * inner(even * traces, y) / (even @ traces**2 + TINY))
-
-    def apply(v: Array) -> Array:
-        x = np.ascontiguousarray(v.ravel()).view(model.dtype) / root
-        return as_real(model.pull(model.transform(x), values) / root)
-
-    def start(x: Array) -> Start:
-        return Start(rescaled(x, model(x), y, np.sqrt(even * weights)))
-
-    n = model.n_real
-    v = rng.standard_normal(n)
-    if n > 2 and apply(v).any():
-        operator = LinearOperator((n, n), apply, dtype=float)
-        try:
-            v = eigsh(operator, 1, which="LA", v0=v, tol=1e-3)[1][:, 0]
-        except ArpackNoConvergence:
-            pass  # any start will do
-    elif n == 2:
-        v = np.linalg.eigh([apply(e) for e in np.eye(2)])[1][:, -1]
-    yield start(np.ascontiguousarray(v).view(model.dtype) / root)
-    yield start(np.ones(len(power), model.dtype))
-    for _ in count():
-        yield start(random_vector(rng, power, model.is_complex))

@@ -1,25 +1,17 @@
 """Deconvolution in one call."""
 
-import math
-from itertools import islice, product
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
-from sklearn.model_selection import KFold
 
-from ._checks import as_finite, as_numbers, as_seed, check_number, is_auto
-from ._estimators import PoissonInverseRegressor, PoissonInverseRegressorCV
-from ._numeric import Array
-from .operators import Convolution
+from .._checks import as_finite, as_numbers, as_seed, check_number, is_auto
+from .._estimators import PoissonInverseRegressor
+from .._numeric import Array
+from ..operators import Convolution
+from .flexure import Flexure
+from .strength import Frame, choose_theta
 
-# θ is chosen on a window of about this many pixels, or a few PSFs if that is more.
-SEARCH_PIXELS, SEARCH_PSFS = 2**17, 2
-# Each fold holds out a fifth of the pixels; a small window affords several folds.
-FOLDS = 5
-# Held-out scores settle long before the optimum does.
-SEARCH_TOL = 1e-2
 # Negative PSF values below this share of the peak are round-off.
 ROUND_OFF = 1e-7
 
@@ -34,15 +26,15 @@ def deconvolve(
     theta: float | str = "auto",
     boundary: str = "extend",
     channel_axis: int | None = None,
-    tol: float = 1e-3,
+    tol: float = 1e-2,
     max_iter: int = 5000,
     random_state: Any = 0,
     verbose: int = 0,
 ) -> Array:
     """Restore a blurred, photon-limited spectrum, image or stack.
 
-    By default the penalty and its strength are those that best predict held-out
-    pixels. A penalty loses a little flux; ``theta=0`` keeps it, but amplifies noise.
+    By default the penalty's strength is chosen by predicting held-out pixels.
+    A penalty loses a little flux; ``theta=0`` keeps it, but amplifies noise.
 
     Parameters
     ----------
@@ -57,22 +49,22 @@ def deconvolve(
     valid : array-like of bool, optional
         False at dead or saturated pixels, which may hold NaN. They are filled in.
     penalty : str or penalty object, default="auto"
-        As in :class:`PoissonInverseRegressor`. "auto" chooses between "tv" and
-        "roughness", and is "tv" if ``theta`` is given.
+        As in :class:`PoissonInverseRegressor`. "auto" is total variation of first
+        and second order on the square root of the image, which suits edges and stars.
     theta : float or "auto", default="auto"
         The penalty's strength; useful values run from 0.001 to 1.
     boundary : {"extend", "periodic", "reflect"}, default="extend"
         What lies outside the frame; see :class:`~skbpge.operators.Convolution`.
     channel_axis : int, optional
         An axis of colours or frames, which are restored one by one.
-    tol : float, default=1e-3
+    tol : float, default=1e-2
         The optimality at which the final fit stops.
     max_iter : int, default=5000
         The most iterations of any one fit.
     random_state : int, RandomState or None, default=0
         Seeds the choice of held-out pixels.
     verbose : int, default=0
-        Show progress, and the chosen penalty and strength.
+        Show progress, and the chosen strength.
 
     Returns
     -------
@@ -100,98 +92,30 @@ def deconvolve(
         check_number("theta", theta, "[0, inf)", "auto")
     check_number("tol", tol, "[0, inf)")
     seed = as_seed(random_state)
-    base = PoissonInverseRegressor(tol=tol, max_iter=max_iter, verbose=verbose)
+    penalty = Flexure() if is_auto(penalty) else penalty
 
     restored = np.empty(image.shape, dtype)
-    arrays = [restored, counts, known, mask]
-    if channel_axis is None:
-        channels = [arrays]
-    else:
-        channels = list(
-            zip(*(np.moveaxis(a, channel_axis, 0) for a in arrays), strict=True)
-        )  # type: ignore[arg-type]
-    for out, *data in channels:
-        if not data[2].any():
+    arrays = (restored, counts, known, mask)
+    stacks = (
+        a[None] if channel_axis is None else np.moveaxis(a, channel_axis, 0)
+        for a in arrays
+    )
+    for out, *data in zip(*stacks, strict=True):
+        frame = Frame(*data)
+        if not frame.valid.any():
             raise ValueError("valid must be true for some pixel of every channel.")
-        X, estimator = Convolution(kernel, out.shape, boundary), clone(base)
+        X = Convolution(kernel, out.shape, boundary)
+        estimator = PoissonInverseRegressor(
+            penalty=penalty, tol=tol, max_iter=max_iter, verbose=verbose
+        )
         if is_auto(theta):
-            estimator.set_params(**_search(X, data, penalty, base, seed))
+            estimator.theta, estimator.init = choose_theta(X, frame, estimator, seed)
+            if verbose:
+                print(f"Chose theta={estimator.theta:.3g}.")
         else:
-            estimator.set_params(
-                theta=theta, penalty="tv" if is_auto(penalty) else penalty
-            )
-        out[...] = X.crop(_fit(estimator, X, *data).coef_)
+            estimator.theta = float(theta)
+        out[...] = X.crop(frame.fit(estimator, X).coef_)
     return restored
-
-
-def _fit(
-    estimator: Any, X: Convolution, counts: Array, known: Array, mask: Array
-) -> Any:
-    is_constant = not any(known.strides)
-    background = known.flat[0] if is_constant else known.ravel()
-    return estimator.fit(X, counts.ravel(), mask.ravel(), background)
-
-
-def _search(
-    X: Convolution, data: list[Array], penalty: Any, base: Any, seed: int
-) -> dict[str, Any]:
-    """Return the settings that best predict held-out pixels."""
-    window = _window(data[0], data[2], X.psf.shape)
-    counts, known, mask = (a[window] for a in data)
-    pixels = np.flatnonzero(mask)
-    if len(pixels) < 2:
-        raise ValueError("theta='auto' needs two valid pixels in image; give theta.")
-    splitter = KFold(min(FOLDS, len(pixels)), shuffle=True, random_state=seed)
-    splits = islice(splitter.split(pixels), max(1, SEARCH_PIXELS // counts.size))
-    search = PoissonInverseRegressorCV(
-        thetas=2,
-        penalty=["tv", "roughness"] if is_auto(penalty) else penalty,
-        cv=[(pixels[train], pixels[test]) for train, test in splits],
-        tol=max(base.tol, SEARCH_TOL),
-        max_iter=base.max_iter,
-        verbose=base.verbose,
-    )
-    _fit(
-        search, Convolution(X.psf, counts.shape, _edge(X, counts)), counts, known, mask
-    )
-    if base.verbose:
-        print(f"Chose penalty={search.penalty_!r} and theta={search.theta_:.3g}.")
-    settings = {"theta": search.theta_, "penalty": search.penalty_}
-    if counts.shape == X.output_shape:
-        settings["init"] = search.coef_
-    return settings
-
-
-def _edge(X: Convolution, window: Array) -> str:
-    """Return the boundary for a window, past which the scene goes on."""
-    return X.boundary if window.shape == X.output_shape else "extend"
-
-
-def _window(
-    counts: Array, mask: Array, psf_shape: tuple[int, ...]
-) -> tuple[slice, ...]:
-    """Return the part of an image, small enough to search, with the most contrast."""
-    sizes = list(counts.shape)
-    while math.prod(sizes) > SEARCH_PIXELS:
-        axis = int(np.argmax(np.divide(sizes, psf_shape)))
-        if sizes[axis] <= SEARCH_PSFS * psf_shape[axis]:
-            break
-        sizes[axis] = sizes[axis] * 15 // 16
-    spans = [
-        [
-            slice(k, k + size)
-            for k in np.unique(
-                np.linspace(0, n - size, -(-2 * n // size) - 1, dtype=int)
-            )
-        ]
-        for n, size in zip(counts.shape, sizes, strict=True)
-    ]
-
-    def contrast(window: tuple[slice, ...]) -> tuple[float, int]:
-        values = counts[window][mask[window]]
-        return float(values.var() * values.size) if values.size else 0.0, values.size
-
-    return max(product(*spans), key=contrast)
 
 
 def _check_valid(valid: Any, shape: tuple[int, ...]) -> Array:

@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+from helpers import numerical_gradient
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from skbpge.engine import (
+    BurgKernel,
+    Convex,
+    DiagonalKernel,
+    ElasticNet,
+    EuclideanKernel,
+    HessianKernel,
+    QuarticKernel,
+)
+
+RNG = np.random.default_rng(0)
+W, V = RNG.uniform(0.5, 2, (2, 6))
+ROOT = RNG.standard_normal((20, 12))
+H = ROOT.T @ ROOT / 10
+
+KERNELS = {
+    "euclidean": (EuclideanKernel(), lambda x: 0.5 * x @ x),
+    "burg": (BurgKernel(), lambda x: -np.log(x).sum()),
+    "quartic": (QuarticKernel(), lambda x: 0.25 * (x @ x) ** 2 + 0.5 * x @ x),
+    "weighted quartic": (
+        QuarticKernel(sigma=V, weights=W),
+        lambda x: 0.25 * (W @ x**2) ** 2 + 0.5 * (V * W) @ x**2,
+    ),
+    "diagonal": (DiagonalKernel(W), lambda x: 0.5 * W @ x**2),
+    "rank one": (
+        DiagonalKernel(W, direction=V),
+        lambda x: 0.5 * W @ x**2 + 0.5 * (V @ x) ** 2,
+    ),
+    "hessian": (HessianKernel(H[:6, :6]), lambda x: 0.5 * x @ H[:6, :6] @ x),
+    "sparse hessian": (
+        HessianKernel(sparse.csr_array(H[:6, :6])),
+        lambda x: 0.5 * x @ H[:6, :6] @ x,
+    ),
+}
+
+
+class Box(Convex):
+    def value(self, x):
+        return 0.0 if np.abs(x).max() <= 0.8 else np.inf
+
+    def prox(self, v, step):
+        return np.clip(v, -0.8, 0.8)
+
+
+PENALTIES = [
+    ElasticNet(),
+    ElasticNet(l1=1.5),
+    ElasticNet(l2=W),
+    ElasticNet(l1=V, l2=0.5, nonnegative=True),
+    Box(),
+]
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_distance_matches_the_definition(name, rng):
+    kernel, h = KERNELS[name]
+    x, y = rng.uniform(0.2, 2, (2, 6))
+    expected = h(x) - h(y) - numerical_gradient(h, y) @ (x - y)
+    assert kernel.distance(x, y) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_distance_does_not_cancel(name):
+    kernel, _ = KERNELS[name]
+    near, nearer = (kernel.distance(W + t * V, W) for t in (1e-5, 1e-9))
+    assert nearer == pytest.approx(1e-8 * near, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("g", PENALTIES)
+@pytest.mark.parametrize("name", KERNELS)
+def test_step_is_stationary_for_its_subproblem(name, g, rng):
+    kernel, h = KERNELS[name]
+    y, gradient, size = rng.uniform(0.1, 0.7, 6), 3 * rng.standard_normal(6), 0.3
+    if name == "burg" and isinstance(g, Box):
+        with pytest.raises(ValueError, match="closed-form"):
+            kernel.step(y, gradient, size, g)
+        return
+    x = kernel.step(y, gradient, size, g)
+    slope = gradient + (numerical_gradient(h, x) - numerical_gradient(h, y)) / size
+    assert_allclose(g.prox(x - 0.1 * slope, 0.1), x, atol=1e-6)
+
+
+@pytest.mark.parametrize("g", PENALTIES[:3])
+@pytest.mark.parametrize("kernel", [QuarticKernel(weights=W), HessianKernel(H)])
+def test_complex_step_is_stationary(kernel, g, rng):
+    y, gradient = rng.standard_normal((2, 12)).view(complex)
+    x = kernel.step(y, gradient, 0.5, g)
+    slope = gradient + numerical_gradient(lambda v: kernel.distance(v, y), x) / 0.5
+    assert_allclose(g.prox(x - 0.1 * slope, 0.1), x, atol=1e-6)
+
+
+def test_large_nonnegative_newton_step_meets_its_conditions(rng):
+    root = rng.random((300, 150))
+    matrix, y, gradient = root.T @ root, rng.random(150), 20 * rng.standard_normal(150)
+    x = HessianKernel(matrix).step(y, gradient, 1.0, ElasticNet(nonnegative=True))
+    assert 0 < np.count_nonzero(x) < 150
+    assert_allclose(np.minimum(x, gradient + matrix @ (x - y)), 0, atol=1e-8)

@@ -1,0 +1,119 @@
+"""Independent references: nothing here uses the package's own formulae."""
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.sparse.linalg import LinearOperator
+from scipy.special import kl_div
+
+from skbpge import align_phase
+
+IGNORE_CONVERGENCE = "ignore::sklearn.exceptions.ConvergenceWarning"
+
+
+def error(estimate, truth):
+    return np.linalg.norm(align_phase(estimate, truth) - truth) / np.linalg.norm(truth)
+
+
+def poisson_optimum(X, y, weights=1.0, background=0.0, l1=0.0, l2=0.0):
+    """Return the optimal objective and x, by L-BFGS-B."""
+
+    def function(x):
+        mean = np.maximum(X @ x + background, 1e-100)
+        value = np.sum(weights * kl_div(y, mean)) + np.sum(l1 * x + 0.5 * l2 * x * x)
+        return value, X.T @ (weights * (1 - y / mean)) + l1 + l2 * x
+
+    d = X.shape[1]
+    result = minimize(
+        function,
+        np.full(d, y.sum() / X.sum()),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(1e-12, None)] * d,
+        options={"ftol": 0, "gtol": 1e-11, "maxiter": 20000, "maxfun": 20000},
+    )
+    return result.fun, result.x
+
+
+def numerical_gradient(function, x, step=1e-6):
+    def along(direction):
+        direction = step * direction.reshape(x.shape)
+        return (function(x + direction) - function(x - direction)) / (2 * step)
+
+    gradient = np.array([along(e) for e in np.eye(x.size)])
+    if np.iscomplexobj(x):
+        gradient = gradient + 1j * np.array([along(1j * e) for e in np.eye(x.size)])
+    return gradient.reshape(x.shape)
+
+
+class Counted(LinearOperator):
+    """A matrix as an operator that counts its products."""
+
+    def __init__(self, matrix):
+        super().__init__(matrix.dtype, matrix.shape)
+        self.matrix, self.forwards, self.adjoints = matrix, 0, 0
+
+    def _matvec(self, x):
+        self.forwards += 1
+        return self.matrix @ x
+
+    def _rmatvec(self, v):
+        self.adjoints += 1
+        return self.matrix.conj().T @ v
+
+
+def paper(gradient, prox, distance, inside, x0, size, mu, rho, beta0, eta, steps):
+    """Algorithms 1 and 2 as printed. Returns the iterates and each β."""
+    previous, x, iterates, betas = x0, x0, [], []
+    for k in range(steps):
+        lam = size[min(k, len(size) - 1)] if np.ndim(size) else size
+        C = (1 / lam) / (1 / lam + mu)
+        beta = beta0 if rho else 0.0
+        while not (
+            inside(y := x + beta * (x - previous))
+            and distance(x, y) <= rho * C * distance(previous, x)
+        ):
+            beta *= eta
+        previous, x = x, prox(y, gradient(y), lam)
+        iterates.append(x)
+        betas.append(beta)
+    return np.array(iterates), np.array(betas)
+
+
+def soft(v, t):
+    return np.sign(v) * np.maximum(np.abs(v) - t, 0)
+
+
+def paper_poisson(A, b, x0, theta=0.0, scale=1.0, **settings):
+    return paper(
+        lambda x: A.T @ (1 - b / (A @ x)),
+        lambda y, g, lam: y / (1 + lam * y * (g + theta)),
+        lambda x, y: np.sum(x / y - np.log(x / y) - 1),
+        lambda x: (x > 0).all(),
+        x0,
+        scale / b.sum(),
+        0.0,
+        **settings,
+    )
+
+
+def paper_quadratic(matrices, b, x0, theta=0.0, scale=1.0, **settings):
+    norms = np.array([np.linalg.norm(A, 2) for A in matrices])
+
+    def h(x):
+        return 0.25 * (x @ x) ** 2 + 0.5 * x @ x
+
+    def prox(y, g, lam):
+        v = soft((y @ y + 1) * y - lam * g, lam * theta)
+        roots = np.roots([v @ v, 0, 1, -1])
+        return roots[np.argmin(np.abs(roots.imag))].real * v
+
+    return paper(
+        lambda x: (matrices @ x @ x - b) @ (matrices @ x),
+        prox,
+        lambda x, y: h(x) - h(y) - (y @ y + 1) * y @ (x - y),
+        lambda x: True,
+        x0,
+        scale / np.sum(3 * norms**2 + norms * np.abs(b)),
+        np.sum(norms * np.abs(b)),
+        **settings,
+    )

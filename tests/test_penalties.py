@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+from helpers import numerical_gradient, poisson_optimum
+from numpy.testing import assert_allclose
+
+from skbpge import PoissonInverseRegressor, QuadraticInverseRegressor
+from skbpge._imaging.flexure import Flexure
+from skbpge.datasets import make_poisson_inverse, make_quadratic_inverse
+from skbpge.penalties import L1, Roughness, SmoothPenalty, TotalVariation
+
+
+def squared_slopes(image):
+    ends = [np.take(image, [-1], axis) for axis in range(image.ndim)]
+    return sum(
+        np.abs(np.diff(image, axis=k, append=end)) ** 2 for k, end in enumerate(ends)
+    )
+
+
+@pytest.mark.parametrize("shape", [(7,), (4, 5), (3, 1, 4)])
+def test_values_match_the_formulae(shape, rng):
+    x = rng.random(shape)
+    tv = np.sum(np.sqrt(squared_slopes(x) + 0.01) - 0.1)
+    assert TotalVariation(shape, 0.1).value(x.ravel()) == pytest.approx(tv)
+    roughness = 2 * squared_slopes(np.sqrt(x + 0.1)).sum()
+    assert Roughness(shape, 0.1).value(x.ravel()) == pytest.approx(roughness)
+
+
+@pytest.mark.parametrize("shape", [(7,), (4, 5), (3, 2, 4)])
+@pytest.mark.parametrize(
+    "g", [TotalVariation(None, 0.1), Roughness(None, 0.1), Flexure()]
+)
+def test_gradients_match_differences(g, shape, rng):
+    x = rng.random(shape) - 0.1
+    assert_allclose(g.gradient(x), numerical_gradient(g.value, x), atol=1e-6)
+
+
+def test_complex_shrinkage():
+    with np.errstate(all="raise"):
+        assert_allclose(L1().prox(np.array([3 + 4j, 0]), 1.0), [2.4 + 3.2j, 0])
+
+
+@pytest.mark.parametrize("kernel", ["auto", "diagonal", "hessian"])
+@pytest.mark.parametrize("kind", [TotalVariation, Roughness])
+def test_poisson_fit_is_stationary(kind, kernel):
+    X, y, _ = make_poisson_inverse(80, 20, scale=30, random_state=0)
+    est = PoissonInverseRegressor(
+        0.2, penalty=kind((4, 5)), kernel=kernel, fit_intercept=True, tol=1e-6
+    ).fit(X, y)
+    g = kind((4, 5), est.smoothing_)
+    slope = X.T @ (1 - y / est.predict(X)) + 0.2 * numerical_gradient(
+        g.value, est.coef_
+    )
+    assert np.abs(np.minimum(slope, est.coef_)).max() < 1e-4
+    assert not hasattr(est, "dual_gap_")
+
+
+@pytest.mark.parametrize("kernel", ["quartic", "hessian"])
+@pytest.mark.parametrize("field", ["real", "complex"])
+def test_quadratic_fit_with_total_variation_is_stationary(field, kernel):
+    X, y, _ = make_quadratic_inverse(90, 9, density=1, field=field, random_state=0)
+    g = TotalVariation((3, 3), 0.05)
+    est = QuadraticInverseRegressor(20, penalty=g, kernel=kernel, tol=1e-7).fit(X, y)
+
+    def objective(x):
+        return 0.25 * np.sum((np.abs(X @ x) ** 2 - y) ** 2) + 20 * g.value(x)
+
+    assert est.objective_ == pytest.approx(objective(est.coef_))
+    assert np.abs(numerical_gradient(objective, est.coef_)).max() < 1e-3
+
+
+def test_a_penalty_of_ones_own():
+    class Ridge(SmoothPenalty):
+        def value(self, x):
+            return 0.5 * np.sum(x**2)
+
+        def gradient(self, x):
+            return x
+
+        def curvature(self, x):
+            return 1.0
+
+    X, y, _ = make_poisson_inverse(60, 10, scale=5, random_state=0)
+    est = PoissonInverseRegressor(2.0, penalty=Ridge()).fit(X, y)
+    assert est.objective_ == pytest.approx(poisson_optimum(X, y, l2=2.0)[0], rel=1e-7)
