@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from ..penalties import SmoothPenalty
 SLOPE = 2.0
 # The smoothing of the norm and the offset under the root, as shares of the mean.
 SMOOTHING, OFFSET = 0.02, 0.1
+# The image is taken in slabs, so that the many temporaries stay in the cache. The
+# gradient in a row depends on two more rows each way.
+SLAB_CELLS, SLAB_ROWS, HALO = 2**14, 16, 2
 
 
 class Flexure(SmoothPenalty):
@@ -30,39 +34,41 @@ class Flexure(SmoothPenalty):
         return "'auto'"
 
     def value(self, x: Array) -> float:
-        root, _ = soft_root(x, OFFSET * self.level)
-        return self._total(self._norm(_slopes(root)))
+        total = 0.0
+        for rows, core, _ in _slabs(x.shape):
+            norm, _, _ = self._terms(soft_root(x[rows], OFFSET * self.level)[0])
+            total += self._total(norm[core])
+        return total
 
     def gradient(self, x: Array) -> Array:
         return self._value_and_gradient(x)[1]
 
     def curvature(self, x: Array) -> Array:
-        root, stretch = soft_root(x, OFFSET * self.level)
-        weights = add_edge_ends(1 / self._norm(_slopes(root)))
-        return weights * ((4 * x.ndim + SLOPE**2) * math.sqrt(self.level)) / stretch**2
+        bound = np.empty(x.shape)
+        for rows, core, target in _slabs(x.shape):
+            root, stretch = soft_root(x[rows], OFFSET * self.level)
+            bound[target] = (add_edge_ends(1 / self._terms(root)[0]) / stretch**2)[core]
+        bound *= (4 * x.ndim + SLOPE**2) * math.sqrt(self.level)
+        return bound
 
     def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        root, stretch = soft_root(x, OFFSET * self.level)
-        slopes = _slopes(root)
-        del root
-        norm = self._norm(slopes)
-        value = self._total(norm)
-        weights = np.reciprocal(norm, out=norm)
-        gradient = np.zeros(x.shape)
-        for axis, slope in enumerate(slopes):
-            flow = slope * weights
-            flow *= SLOPE**2
-            for other, bend in _bends(slope, axis):
-                bend *= weights
-                if other == axis:
-                    flow += difference(bend, axis)
-                else:
-                    bend *= 2
-                    add_adjoint_difference(flow, bend, other)
-            add_adjoint_difference(gradient, flow, axis)
-        gradient *= math.sqrt(self.level)
-        gradient /= stretch
-        return value, gradient
+        total, gradient = 0.0, np.empty(x.shape)
+        for rows, core, target in _slabs(x.shape):
+            root, stretch = soft_root(x[rows], OFFSET * self.level)
+            norm, slopes, bends = self._terms(root)
+            total += self._total(norm[core])
+            weights = np.divide(math.sqrt(self.level), norm, out=norm)
+            for term in (*slopes, *bends.values()):
+                term *= weights
+            part = np.zeros(root.shape)
+            for axis, flow in enumerate(slopes):
+                flow *= SLOPE**2
+                flow += difference(bends[axis, axis], axis)
+                for other in range(axis + 1, x.ndim):
+                    add_adjoint_difference(flow, 2 * bends[axis, other], other)
+                add_adjoint_difference(part, flow, axis)
+            np.divide(part[core], stretch[core], out=gradient[target])
+        return total, gradient
 
     def _bind(self, grid: tuple[int, ...], level: float) -> SmoothPenalty:
         bound = copy.copy(self)
@@ -74,29 +80,37 @@ class Flexure(SmoothPenalty):
         """δ, in the units of the plain root."""
         return 0.5 * SMOOTHING * math.sqrt(self.level)
 
-    def _norm(self, slopes: list[Array]) -> Array:
-        total = np.full(slopes[0].shape, self._delta**2)
+    def _terms(
+        self, root: Array
+    ) -> tuple[Array, list[Array], dict[tuple[int, int], Array]]:
+        """Return the norm at each cell, and the first and second differences in it."""
+        slopes = [difference(root, axis) for axis in range(root.ndim)]
+        bends = {}
+        square = np.full(root.shape, (self._delta / SLOPE) ** 2)
+        for slope in slopes:
+            square += slope * slope
+        square *= SLOPE**2 / 2
+        for axis, other in combinations(range(root.ndim), 2):
+            bends[axis, other] = mixed = difference(slopes[axis], other)
+            square += mixed * mixed
+        square *= 2  # the Hessian has each mixed term twice
         for axis, slope in enumerate(slopes):
-            total += SLOPE**2 * slope * slope
-            for other, bend in _bends(slope, axis):
-                bend *= bend
-                total += bend
-                if other != axis:  # the Hessian has each mixed term twice
-                    total += bend
-        return np.sqrt(total, out=total)
+            bends[axis, axis] = along = np.zeros(root.shape)
+            add_adjoint_difference(along, slope, axis)
+            square += along * along
+        return np.sqrt(square, out=square), slopes, bends
 
     def _total(self, norm: Array) -> float:
         return 2 * math.sqrt(self.level) * float((norm - self._delta).sum())
 
 
-def _slopes(image: Array) -> list[Array]:
-    return [difference(image, axis) for axis in range(image.ndim)]
-
-
-def _bends(slope: Array, axis: int) -> Iterator[tuple[int, Array]]:
-    """Yield the second differences along this axis and each later one, up to sign."""
-    along = np.zeros(slope.shape)
-    add_adjoint_difference(along, slope, axis)
-    yield axis, along
-    for other in range(axis + 1, slope.ndim):
-        yield other, difference(slope, other)
+def _slabs(shape: tuple[int, ...]) -> Iterator[tuple[slice, slice, slice]]:
+    """Yield a slab's rows with their halo, its own rows within those, and within x."""
+    height = max(SLAB_ROWS, SLAB_CELLS // math.prod(shape[1:]))
+    for start in range(0, shape[0], height):
+        first, stop = max(start - HALO, 0), start + height
+        yield (
+            slice(first, stop + HALO),
+            slice(start - first, stop - first),
+            slice(start, stop),
+        )

@@ -33,7 +33,6 @@ class DiagonalKernel(QuadraticKernel):
         check_positive("diagonal", diagonal)
         self.diagonal = np.asarray(diagonal)
         self.direction = None if direction is None else np.asarray(direction)
-        self._inverse = 1 / self.diagonal
         self._share = 1.0
         if self.direction is not None:
             self._least_constant = LEAST_CONSTANT
@@ -48,13 +47,13 @@ class DiagonalKernel(QuadraticKernel):
         return 0.5 * square
 
     def step(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
-        steps = size * self._inverse
+        steps = size / self.diagonal
         target = y - steps * gradient
         v = self.direction
         if v is None:
             return g.prox(target, steps)
         # The minimiser is prox(target − t pull), where t = ⟨v, x − y⟩.
-        pull = self._share * self._inverse * v
+        pull = v * (self._share / size) * steps
         if isinstance(g, ElasticNet) and g.nonnegative and self._is_nonnegative:
             if g._has_l1:
                 target -= steps * g.l1

@@ -154,7 +154,7 @@ def _start(
         raise ValueError(f"x0 must be a non-empty vector; got the shape {x.shape}.")
     if isinstance(kernel, Kernel) and not kernel.contains(x):
         raise ValueError("x0 must lie in the interior of the kernel's domain.")
-    point = x0 if isinstance(x0, Point) else Point(f, x)
+    point = Point(f, x, x0.z if isinstance(x0, Point) else None)
     start = Step(point, point.value + g.value(x))
     if not math.isfinite(start.objective):
         raise FloatingPointError(f"The objective at the start is {start.objective}.")

@@ -39,6 +39,7 @@ def iterate(
         beta = extrapolation._first_trial(h, momentum)
         beta = extrapolation._search(h, previous, current, beta, rule._contraction(k))
         y = extrapolate(previous, current, beta)
+        del previous  # on a large problem, memory is a count of live vectors
         if refit and k and (fresh := refit(y, last.constant)) is not h:
             h, last = fresh, rule._after_refit(last)
         try:
@@ -52,7 +53,7 @@ def iterate(
         restart = y is not current and _opposes_momentum(last, y, step)
         momentum = momentum.after(last.objective - step.objective, restart=restart)
         last, previous = step, current
-        del y  # on a large problem, memory is a count of live vectors
+        del y
 
 
 def _opposes_momentum(last: Step, y: Point, step: Step) -> bool:

@@ -129,7 +129,11 @@ class Convolution(Operator):
         x = x.astype(np.result_type(x, self.dtype), copy=False)
         workers = fft_workers(x.size)
         spectrum = fft.rfftn(x, self._size, workers=workers)
-        spectrum *= self._spectrum.conj() if adjoint else self._spectrum
+        if adjoint:  # conjugating twice in place saves a copy of the PSF's spectrum
+            np.conjugate(spectrum, out=spectrum)
+        spectrum *= self._spectrum
+        if adjoint:
+            np.conjugate(spectrum, out=spectrum)
         return fft.irfftn(spectrum, self._size, workers=workers, overwrite_x=True)
 
     def _padded_cells(self, axis: int) -> Array:

@@ -35,14 +35,15 @@ class PoissonOptimality:
         typical: Array | None = None,
     ) -> None:
         self.loss, self.g, self.tol, self.typical = loss, g, tol, typical
-        self.price, self._inverse = price, 1 / price
+        self.price = price
         self._rounding = 8 * loss.design.eps + loss.design.noise
         # Set when the working set has converged, but a column outside it should enter.
         self.found_violation = False
         self.last_point: Point | None = None
 
     def __call__(self, point: Point, objective: float) -> float:
-        self.last_point = point
+        if self.loss.term.smooth is None:  # the dual gap reuses its gradient
+            self.last_point = point
         residual = self._residual(point, objective)
         if residual <= self.tol and point.cache.get("is_partial"):
             self.loss.full_gradient(point)
@@ -51,7 +52,7 @@ class PoissonOptimality:
         return residual
 
     def _residual(self, point: Point, objective: float) -> float:
-        slope = self.g._slope(point.x, point.gradient) * self._inverse
+        slope = self.g._slope(point.x, point.gradient) / self.price
         rise = -slope.min()
         if self.typical is None:
             slope *= point.x > 0

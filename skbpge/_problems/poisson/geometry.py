@@ -1,7 +1,7 @@
 """The kernels of the Poisson problem, refitted as the iterate moves."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,11 +48,10 @@ NEAR_ZEROS = 0.1
 PIVOTS = 4
 
 
-@dataclass(frozen=True)
-class Scales:
+class Scales(NamedTuple):
     """The natural sizes of the unknowns, which free the kernels of units."""
 
-    unit: Array  # a positive x with the same flux in each live column
+    unit: Array  # the default start: the same flux in each live column
     image: Array  # X @ unit
     sums: Array  # Xᵀw
     price: Array  # what a unit of each unknown adds to the objective; positive
@@ -81,12 +80,11 @@ class Geometry:
         g: ElasticNet,
         optimality: PoissonOptimality,
         scales: Scales,
-        level: float,
         *,
         is_cold: bool,
     ) -> None:
         self.loss, self.g, self.optimality = loss, g, optimality
-        self.scales, self.level = scales, level
+        self.scales = scales
         design, n = loss.design, len(scales.unit)
         if name == "hessian":
             newton.check_size(n)
@@ -97,9 +95,6 @@ class Geometry:
         self._damping = newton.Damping(design.eps)
         self._step = self._next_refit = 0
         self._spent, self._scoring_steps = 0.0, SCORING_STEPS if is_cold else 0
-        self._inverse_unit = np.divide(
-            1, scales.unit, np.zeros(n), where=scales.unit > 0
-        )
         self._kernel: Kernel
 
     def __call__(self, point: Point, constant: float) -> Kernel:
@@ -129,9 +124,9 @@ class Geometry:
 
     def _floor(self, x: Array) -> float:
         """Return the floor, as a multiple of the unit."""
-        flux = np.maximum(x, 0.0) * self._inverse_unit
-        count = np.count_nonzero(flux)
-        return FLOOR * (float(flux.sum()) / count if count else self.level)
+        positive = x > 0
+        flux = x[positive] / np.maximum(self.scales.unit[positive], TINY)
+        return FLOOR * (float(flux.sum()) / len(flux) if len(flux) else 1.0)
 
     def _diagonal(self, point: Point, constant: float) -> Kernel:
         """Bound the Hessian by diag(q / u), and split off its top eigenvector, u."""

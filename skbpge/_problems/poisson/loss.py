@@ -11,6 +11,8 @@ from ..term import PenalisedLoss, Term
 
 # The gradient given to a column outside the working set: no step leaves zero there.
 STEEP = 1e100
+# Longer vectors are recomputed rather than kept, to save memory.
+LONG = 2**20
 
 
 class PoissonLoss(PenalisedLoss):
@@ -28,9 +30,9 @@ class PoissonLoss(PenalisedLoss):
     ) -> None:
         super().__init__(term)
         self.design, self.weights, self.background = design, weights, background
-        self.counts = weights * y
+        self.counts = y if weights.min() == weights.max() == 1 else weights * y
         self.total = float(self.counts.sum())
-        self._excess = y - background
+        self._excess = y - background if np.any(background) else y
         # Rows without counts divide by an infinite mean, so no mask is ever needed.
         self._offset = np.where(self.counts > 0, background, np.inf)
         self._limits_reach = limits_reach
@@ -45,9 +47,12 @@ class PoissonLoss(PenalisedLoss):
 
     def mean(self, point: Point) -> Array:
         """Return the mean of each row with counts, and infinity for the others."""
-        if "mean" not in point.cache:
-            point.cache["mean"] = point.z + self._offset
-        return point.cache["mean"]
+        if "mean" in point.cache:
+            return point.cache["mean"]
+        mean = point.z + self._offset
+        if len(mean) <= LONG:
+            point.cache["mean"] = mean
+        return mean
 
     def residual(self, point: Point) -> Array:
         """Return the misfit's derivative in each row's mean."""

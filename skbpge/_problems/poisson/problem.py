@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from ..._numeric import Array
-from ...engine import AdaptiveStep, FixedStep, Kernel, Point
+from ..._numeric import Array, inner
+from ...engine import EuclideanKernel, Kernel, Point
 from ...operators._design import Design, WithIntercept
 from ..base import Settings, Solution, Task
 from ..term import Term
 from .certificate import PoissonOptimality, dual_gap
 from .geometry import Geometry, LiveBurgKernel, Scales
-from .loss import PoissonLoss
+from .loss import LONG, PoissonLoss
 
 # The signal is taken to be at least this share of the counts, whatever the background.
 LEAST_SIGNAL = 0.01
@@ -44,7 +44,7 @@ class PoissonProblem:
     def level(self, task: Task) -> float:
         """Estimate the mean of x."""
         total = float(self.column_sums[: self.n_features].sum())
-        return (self._signal(task) / total if total else 0.0) or 1.0
+        return (self._signal(task, self.weights) / total if total else 0.0) or 1.0
 
     def slope(self, task: Task) -> float:
         """Return the mean sum of a live column."""
@@ -57,59 +57,52 @@ class PoissonProblem:
 
     def solve(self, task: Task, term: Term, settings: Settings) -> Solution:
         """Minimise the objective for one vector of counts."""
-        is_burg = settings.is_fixed or settings.kernel == "burg"
-        signal = self._signal(task)
-        scales = self._scales(term, signal)
+        scales = self._scales(term, self._signal(task, self.weights))
         weights, unexplained = self._explained(task, scales)
-        if unexplained:
-            signal = self._signal(task, weights)
+        is_burg = settings.is_fixed or settings.kernel == "burg"
         background = self._resolvable(task)
         loss = PoissonLoss(
             self.design, task.y, weights, background, term, limits_reach=not is_burg
         )
         g = term.convex(len(scales.unit), nonnegative=True)
-        level = signal / (float((self.column_sums + g.l1) @ scales.unit) or 1.0)
-        # Without counts the optimum is zero, which Burg's kernel cannot reach.
-        is_burg = is_burg and loss.total > 0 and bool(scales.unit.any())
-        x0 = Point(loss, level * scales.unit, level * scales.image)
-        if task.start is not None:
-            x0 = self._given_start(task, x0, is_burg)
+        flux = inner(self.column_sums + g.l1, scales.unit)
+        level = self._signal(task, weights) / flux if flux else 0.0
+        if level:
+            scales = scales._replace(
+                unit=level * scales.unit, image=level * scales.image
+            )
+            x0 = Point(loss, scales.unit, scales.image)
+            if task.start is not None:
+                x0 = self._given_start(task, x0, is_burg)
+        else:  # nothing to explain: start at zero, which Burg's kernel cannot reach
+            x0, is_burg = Point(loss, 0 * scales.unit, 0 * scales.image), False
 
         live = scales.unit > 0
-        typical = np.where(live, level * scales.unit, 1.0) if is_burg else None
+        typical = np.where(live, scales.unit, 1.0) if is_burg else None
         optimality = PoissonOptimality(loss, g, scales.price, settings.tol, typical)
         kernel: Kernel | Geometry
-        step: FixedStep | AdaptiveStep
         if is_burg:
-            kernel = LiveBurgKernel(live)
-            step = settings.adaptive_step(loss.total / live.sum())
+            kernel, first_constant = LiveBurgKernel(live), loss.total / live.sum()
+        elif settings.is_fixed:
+            kernel, first_constant = EuclideanKernel(), 1.0
         else:
-            name = "diagonal" if settings.kernel == "burg" else settings.kernel
+            is_cold, first_constant = task.start is None, 1.0
             kernel = Geometry(
-                name,
-                loss,
-                g,
-                optimality,
-                scales,
-                level or 1.0,
-                is_cold=task.start is None,
+                settings.kernel, loss, g, optimality, scales, is_cold=is_cold
             )
-            step = settings.adaptive_step()
-        if settings.is_fixed:
-            step = settings.fixed_step(loss.total)
-            kernel = kernel if is_burg else kernel(x0, 1.0)  # type: ignore[operator]
+        step = (
+            settings.fixed_step(loss.total)
+            if settings.is_fixed
+            else settings.adaptive_step(first_constant)
+        )
         result = settings.run(loss, x0, kernel, g, step, optimality)
-
-        assert optimality.last_point is not None
-        gap = None
-        if term.smooth is None:
-            gap = dual_gap(loss, g, optimality.last_point, self.column_sums)
+        point = optimality.last_point
+        gap = None if point is None else dual_gap(loss, g, point, self.column_sums)
         return Solution(result, gap, unexplained)
 
-    def _signal(self, task: Task, weights: Array | None = None) -> float:
+    def _signal(self, task: Task, weights: Array) -> float:
         """Estimate the counts that x must explain."""
-        weights = self.weights if weights is None else weights
-        total = float(weights @ task.y)
+        total = inner(weights, task.y)
         return max(
             total - float((weights * task.background).sum()), LEAST_SIGNAL * total
         )
@@ -132,7 +125,8 @@ class PoissonProblem:
             price[:n] = np.maximum(price[:n], least)
             unit[:n] = (live[:n] | (term.smooth is not None)) / typical
         scales = Scales(unit, self.design.forward(unit), sums, price)
-        self._cached = (is_flat, surcharge, term.smooth is None), scales
+        if len(scales.image) <= LONG:
+            self._cached = (is_flat, surcharge, term.smooth is None), scales
         return scales
 
     def _explained(self, task: Task, scales: Scales) -> tuple[Array, list[int]]:

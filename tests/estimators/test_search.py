@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from helpers import error
+from numpy.testing import assert_allclose
+from sklearn.model_selection import KFold
+
+from skbpge import (
+    PoissonInverseRegressor,
+    PoissonInverseRegressorCV,
+    QuadraticInverseRegressorCV,
+)
+from skbpge.datasets import make_poisson_inverse, make_quadratic_inverse
+from skbpge.operators import Convolution
+from skbpge.penalties import TotalVariation
+
+BLUR = Convolution(np.hanning(9) / 4, (150,), "reflect")
+STEPS = np.repeat([20.0, 100.0, 40.0], 50)
+COUNTS = np.random.default_rng(0).poisson(BLUR @ STEPS)
+
+
+def test_scores_are_those_of_separate_fits_with_one_smoothing():
+    X, y, _ = make_poisson_inverse(60, 8, scale=9, random_state=0)
+    est = PoissonInverseRegressorCV(
+        thetas=[0.1, 2], penalty="tv", cv=KFold(3), tol=1e-7
+    )
+    est.fit(X, y, background=1.0)
+    penalty = TotalVariation(smoothing=est.smoothing_)
+    for theta, scores in zip(est.thetas_, est.cv_scores_, strict=True):
+        single = PoissonInverseRegressor(theta * 2 / 3, penalty=penalty, tol=1e-7)
+        expected = [
+            single.fit(X[a], y[a], background=1.0).score(X[b], y[b])
+            for a, b in KFold(3).split(X)
+        ]
+        assert_allclose(scores, expected, rtol=1e-5)
+    refit = single.set_params(theta=est.theta_).fit(X, y, background=1.0)
+    assert_allclose(est.coef_, refit.coef_, rtol=1e-4)
+
+
+@pytest.mark.parametrize("cv", [5, "thinning"])
+def test_the_grid_widens_to_a_good_strength_and_penalty(cv):
+    est = PoissonInverseRegressorCV(thetas=2, penalty=["l2", "tv"], cv=cv).fit(
+        BLUR, COUNTS
+    )
+    assert est.penalty_ == "tv"
+    assert est.thetas_[-1] < est.theta_ < est.thetas_[0]
+    assert np.linalg.norm(est.coef_ - STEPS) < 0.6 * np.linalg.norm(COUNTS - STEPS)
+
+
+@pytest.mark.parametrize(("penalty", "power"), [("l1", 1), ("l2", 2), ("roughness", 1)])
+def test_the_grid_follows_the_units(penalty, power):
+    X, y, _ = make_poisson_inverse(50, 12, random_state=0)
+    plain, scaled = (
+        PoissonInverseRegressorCV(penalty=penalty).fit(s * X, y) for s in (1, 1e6)
+    )
+    assert scaled.theta_ == pytest.approx(1e6**power * plain.theta_)
+
+
+def test_thinning_needs_whole_counts():
+    with pytest.raises(ValueError, match="whole-number"):
+        PoissonInverseRegressorCV(cv="thinning").fit(BLUR, COUNTS / 3)
+
+
+def test_sparse_phase_retrieval_escapes_zero():
+    X, y, x = make_quadratic_inverse(150, 200, density=0.02, noise=0.05, random_state=0)
+    est = QuadraticInverseRegressorCV(thetas=[1e6, 100, 30, 10], cv=3).fit(X, y)
+    assert error(est.coef_, x) < 0.05
+
+
+def test_one_theta_for_all_columns_on_any_number_of_workers():
+    Y = np.c_[COUNTS, COUNTS[::-1]]
+    serial, parallel = (
+        PoissonInverseRegressorCV(thetas=[0.1, 1], penalty="tv", cv=2, n_jobs=n).fit(
+            BLUR, Y
+        )
+        for n in (None, 2)
+    )
+    assert serial.coef_.shape == (2, 150)
+    assert_allclose(serial.cv_scores_, parallel.cv_scores_, rtol=1e-6)

@@ -1,0 +1,102 @@
+import pickle
+
+import numpy as np
+import pytest
+import sklearn
+from helpers import Counted
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MaxAbsScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from skbpge import (
+    PoissonInverseRegressor,
+    PoissonInverseRegressorCV,
+    QuadraticInverseRegressor,
+    QuadraticInverseRegressorCV,
+)
+from skbpge.datasets import make_poisson_inverse, make_quadratic_inverse
+from skbpge.operators import CodedDiffraction, Convolution, QuadraticForms, as_design
+from skbpge.penalties import TotalVariation
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@parametrize_with_checks(
+    [
+        PoissonInverseRegressor(),
+        PoissonInverseRegressor(0.1, fit_intercept=True),
+        QuadraticInverseRegressor(),
+        PoissonInverseRegressorCV(),
+        QuadraticInverseRegressorCV(),
+    ]
+)
+def test_contract(estimator, check):
+    check(estimator)
+
+
+def test_background_follows_the_folds_through_a_pipeline(rng):
+    X, _, x = make_poisson_inverse(90, 5, scale=20, random_state=0)
+    background = rng.uniform(0, 200, 90)
+    y = rng.poisson(X @ x + background)
+    expected = [
+        PoissonInverseRegressor()
+        .fit(X[a], y[a], background=background[a])
+        .score(X[b], y[b], background=background[b])
+        for a, b in KFold(3).split(X)
+    ]
+    with sklearn.config_context(enable_metadata_routing=True):
+        est = PoissonInverseRegressor().set_score_request(sample_weight=False)
+        grid = {"poissoninverseregressor__rho": [0, 0.99]}
+        search = GridSearchCV(make_pipeline(MaxAbsScaler(), est), grid, cv=3)
+        search.fit(X, y, background=background)
+    assert_allclose(search.cv_results_["mean_test_score"], np.mean(expected), rtol=1e-6)
+
+
+def outer(X):
+    return X.conj()[:, :, None] * X[:, None, :]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        np.asarray,
+        sparse.csr_array,
+        outer,
+        lambda X: QuadraticForms(outer(X)),
+        lambda X: QuadraticForms(list(map(sparse.csr_array, outer(X)))),
+        lambda X: list(map(sparse.csr_array, outer(X))),
+        lambda X: as_design(Counted(X)),
+        lambda X: CodedDiffraction(X[:15]),
+    ],
+)
+def test_grid_search_on_every_form_of_X(form):
+    matrix, y, x = make_quadratic_inverse(
+        90, 6, density=1, field="complex", random_state=0
+    )
+    X = form(matrix)
+    if isinstance(X, CodedDiffraction):
+        y = np.abs(X @ x) ** 2
+    search = GridSearchCV(QuadraticInverseRegressor(), {"theta": [0, 50]}, cv=3).fit(
+        X, y
+    )
+    assert search.best_params_ == {"theta": 0}
+    assert search.best_score_ > 1 - 1e-8
+
+
+def test_grid_search_reaches_a_penalty_on_an_operator(rng):
+    X = Convolution([1, 2, 1], (60,))
+    y = rng.poisson(X @ np.repeat([5.0, 20.0], 31))
+    est = PoissonInverseRegressor(0.5, penalty=TotalVariation())
+    folds = KFold(3, shuffle=True, random_state=0)
+    search = GridSearchCV(est, {"penalty__smoothing": [0.1, 1e4]}, cv=folds).fit(X, y)
+    assert search.best_estimator_.smoothing_ == 0.1
+
+
+def test_a_pickle_holds_no_X():
+    X, y, _ = make_poisson_inverse(3000, 10, random_state=0)
+    est = PoissonInverseRegressor().fit(X, y, background=np.ones(3000))
+    stored = pickle.dumps(est)
+    assert len(stored) < y.nbytes / 4
+    assert_array_equal(pickle.loads(stored).predict(X, 1), est.predict(X, 1))
