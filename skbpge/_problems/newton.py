@@ -21,7 +21,7 @@ OVERHEAD, VECTOR_COST = 4e5, 60.0
 # bounds the loss if either choice was wrong.
 SWITCH_AFTER = 1.5
 # Damping is a share of the diagonal: the most, the first, and the least.
-MAX_DAMPING, FIRST_DAMPING, MIN_DAMPING = 1.0, 1e-3, 1e-12
+MAX_DAMPING, FIRST_DAMPING, MIN_DAMPING = 1e4, 1e-3, 1e-12
 
 
 def check_size(n: int) -> None:
@@ -64,9 +64,10 @@ class Damping:
         self.share = min(max(self.share * factor, self._least), MAX_DAMPING)
         return self.share
 
-    def apply(self, matrix: Array, floor: Array) -> Array:
-        """Damp a matrix in place; ``floor`` stands in where it has no curvature."""
-        extra = np.maximum(self.share * np.maximum(matrix.diagonal(), floor), TINY)
+    def apply(self, matrix: Array, scale: Array) -> Array:
+        """Add the share of ``scale`` to a matrix's diagonal, in place if it is dense."""
+        # Less than this would be lost in the matrix's own rounding.
+        extra = np.maximum(self.share * scale, self._least * matrix.diagonal() + TINY)
         if sparse.issparse(matrix):
             return matrix + sparse.diags_array(extra)
         matrix.flat[:: len(matrix) + 1] += extra

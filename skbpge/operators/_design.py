@@ -11,8 +11,8 @@ import numpy as np
 from .._checks import check_finite
 from .._numeric import EPS, Array, as_real
 
-# Entries of X that are copied at a time: 8 MB in float64.
-BLOCK = 2**20
+# Entries of X that are copied at a time: 2 MB in float64.
+BLOCK = 2**18
 # Costs are counted in dense entries read. A multiply-add inside a matrix-matrix
 # product costs about this many.
 GEMM_COST = 0.2
@@ -157,9 +157,9 @@ class WithIntercept(Design):
         return base and WithIntercept(base)
 
 
-def row_blocks(n_rows: int, width: int) -> Iterator[slice]:
-    """Split rows into blocks of about ``BLOCK`` entries."""
-    height = max(1, BLOCK // max(1, width))
+def row_blocks(n_rows: int, width: int, least: int = 1) -> Iterator[slice]:
+    """Split rows into blocks of about ``BLOCK`` entries, but ``least`` rows."""
+    height = max(1, BLOCK // max(1, width), least)
     return (slice(start, start + height) for start in range(0, n_rows, height))
 
 

@@ -81,7 +81,7 @@ class Dense(Stored):
             return block_gram(block, scale[rows])
 
         width = self.shape[1] if columns is None else len(columns)
-        return reduce(iadd, map(part, row_blocks(self.shape[0], width)))
+        return reduce(iadd, map(part, row_blocks(self.shape[0], width, width // 2)))
 
     def column_power(self, weights: Array) -> Array:
         if weights.min() == weights.max():
@@ -171,7 +171,7 @@ class Sparse(Stored):
         matrix = (self.matrix if columns is None else self.matrix[:, columns]).tocsr()
         m, n = matrix.shape
         if super().gram_cost(n) <= self._sparse_gram_cost(n):
-            blocks = row_blocks(m, n)
+            blocks = row_blocks(m, n, n // 2)
             parts = (block_gram(matrix[rows].toarray(), scale[rows]) for rows in blocks)
             return reduce(iadd, parts)
         jacobian = sparse.diags_array(scale) @ matrix

@@ -47,7 +47,7 @@ def test_background_follows_the_folds_through_a_pipeline(rng):
         for a, b in KFold(3).split(X)
     ]
     with sklearn.config_context(enable_metadata_routing=True):
-        est = PoissonInverseRegressor().set_score_request(sample_weight=False)
+        est = PoissonInverseRegressor()
         grid = {"poissoninverseregressor__rho": [0, 0.99]}
         search = GridSearchCV(make_pipeline(MaxAbsScaler(), est), grid, cv=3)
         search.fit(X, y, background=background)

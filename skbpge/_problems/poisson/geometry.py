@@ -201,9 +201,8 @@ class Geometry:
         u[u == 0] = 1.0
         floor = LEAST_CURVATURE * scales.price / u
         self._damping.update(constant)
-        matrix = self._damping.apply(
-            matrix, floor if support is None else floor[support]
-        )
+        floor = floor if support is None else floor[support]
+        matrix = self._damping.apply(matrix, np.maximum(matrix.diagonal(), floor))
         return HessianKernel(matrix, support=support)
 
     def _support(self, point: Point) -> Array:

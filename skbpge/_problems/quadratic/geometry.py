@@ -1,5 +1,7 @@
 """The kernels of the quadratic problem."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -7,11 +9,14 @@ from ..._numeric import TINY, Array, abs2
 from ...engine import DiagonalKernel, HessianKernel, Kernel, Point, QuarticKernel
 from .. import newton
 from .loss import IntensityLoss, QuadraticLoss
+from .measurements import RankOne
 
 # σ of the quartic kernel, as a share of ‖x‖². It keeps the steps finite near zero.
 SIGMA = 0.1
 # The least curvature of an unknown, as a share of the typical one.
 LEAST_CURVATURE = 1e-6
+# Beside damping by the covariance, this much of the plain kind covers its null space.
+PLAIN_DAMPING = 1e-4
 # Iterations between refits of a kernel that holds a penalty's curvature.
 REFIT_GAP = 10
 
@@ -77,5 +82,14 @@ class Geometry:
         floor = diagonal.reshape(-1, parts).max(axis=1)
         typical = float(np.mean(floor / self.power)) or 1.0
         floor = np.maximum(floor, LEAST_CURVATURE * typical * self.power)
-        self._damping.update(constant)
+        share = self._damping.update(constant)
+        if isinstance(loss.model, RankOne):
+            # Gauss–Newton drops Σ residualᵢ aᵢaᵢᴴ, which has the covariance's shape.
+            matrix += share * loss.stiffness(point) * self._covariance
+            floor *= PLAIN_DAMPING
         return HessianKernel(self._damping.apply(matrix, floor.repeat(parts)))
+
+    @cached_property
+    def _covariance(self) -> Array:
+        assert isinstance(self.loss.model, RankOne)
+        return self.loss.model.covariance(self.loss.weights)

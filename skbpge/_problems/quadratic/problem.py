@@ -37,6 +37,8 @@ from .starts import (
 # n_init="auto" tries at most this many dense and sparse starts, and begins none
 # after this much work: a few seconds.
 MAX_STARTS, MAX_SPARSE_STARTS, BUDGET = 10, 40, 2e10
+# It also gives up after this many starts have done no better than zero.
+MAX_TRAPPED = 3
 # A fit is good if it leaves less than this share of the data unexplained.
 GOOD_MISFIT = 1e-6
 # A fit that runs out of this many iterations is stuck, not unfinished.
@@ -173,29 +175,30 @@ class QuadraticProblem:
 
     def _search(self, loss: QuadraticLoss, y: Array, settings: Settings) -> Result:
         """Fit from one start after another, and keep the best."""
-        is_sparse = loss.term.l1 > 0
-        is_auto = self.n_init is None and not settings.is_fixed
+        is_sparse, is_auto = loss.term.l1 > 0, self.n_init is None
         limit = self.n_init or (MAX_SPARSE_STARTS if is_sparse else MAX_STARTS)
         best: Result | None = None
         reserve: list[Array] = []
-        spent = 0.0
+        spent, n_trapped = 0.0, 0
         for start in islice(self._starts(y, is_sparse), limit):
             spent += start.cost
-            if not start.is_promising:
-                reserve.append(start.x)
-            else:
+            if start.is_promising:
                 result = self._run(loss, start.x * self.live, settings)
                 spent += result.n_iter * self.model.cost
+                # Zero traps many starts, so two that end there prove nothing.
+                is_trapped = result.objective >= (1 - SAME) * loss.energy
+                n_trapped += is_trapped
                 agrees = best is not None and _agree(best, result, loss.energy)
                 if best is None or (result.objective < best.objective and not agrees):
                     best = result
                 if result.stop_reason == "callback":
                     return result
-                if self.n_init is None and (
-                    not is_auto or agrees or self._is_good(loss, result)
-                ):
+                is_enough = (agrees and not is_trapped) or n_trapped == MAX_TRAPPED
+                if is_auto and (is_enough or settings.is_fixed or self._is_good(loss, result)):
                     return best
-            if self.n_init is None and spent > BUDGET:
+            else:
+                reserve.append(start.x)
+            if is_auto and spent > BUDGET:
                 break
         if reserve:
             x0 = min(reserve, key=lambda x: Point(loss, x).value)
@@ -287,6 +290,5 @@ def _is_finished(result: Result) -> bool:
 
 
 def _agree(a: Result, b: Result, energy: float) -> bool:
-    """Tell whether two starts found one minimum. Zero, which traps many, is none."""
-    close = abs(a.objective - b.objective) <= SAME * a.objective + 1e-14 * energy
-    return close and a.objective < (1 - SAME) * energy
+    """Tell whether two starts found one minimum."""
+    return abs(a.objective - b.objective) <= SAME * a.objective + 1e-20 * energy

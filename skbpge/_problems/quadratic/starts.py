@@ -170,7 +170,7 @@ class RankOneStarts:
         frame, design = self.frame, self.model.design
         brightness = design.column_power(frame.weights * self.y / frame.rows)
         power = design.column_power(frame.weights)
-        score = brightness / np.maximum(power, TINY)
+        score = np.where(power > 0, brightness / np.maximum(power, TINY), -1.0)
         for j in np.argsort(-score, kind="stable")[: np.count_nonzero(power)]:
             x = np.zeros(len(power), self.model.dtype)
             x[j] = math.sqrt(self.loss.energy / power[j])
