@@ -32,4 +32,5 @@ ConvergenceDisplay.from_estimator(fits, ax=axes[0])
 ConvergenceDisplay.from_estimator(fits, x="time", y="optimality", ax=axes[1])
 for ax in axes:
     ax.set_xscale("log")
+axes[0].get_legend().remove()
 plt.show()

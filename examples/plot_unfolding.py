@@ -4,7 +4,7 @@ Unfolding a gamma-ray spectrum
 
 A detector records most photons near their energy, and the rest on a shelf below it.
 Unfolding removes the shelf and separates two lines that the detector merges. Good's
-roughness smooths the continuum more than the lines.
+roughness, with its strength chosen from the counts, keeps the noise down.
 """
 
 import matplotlib.pyplot as plt

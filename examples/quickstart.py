@@ -24,7 +24,7 @@ def error(estimate, truth):
 
 print("1. Poisson: four handwritten digits, blurred and then counted as photons")
 truth = 2000 * np.hstack(load_digits().images[:4])
-X = Convolution(np.outer([3, 4, 3], [3, 4, 3]) / 100, truth.shape, "periodic")
+X = Convolution(np.outer([3, 7, 3], [3, 7, 3]) / 169, truth.shape, "periodic")
 y = np.random.default_rng(0).poisson(np.maximum(X @ truth.ravel(), 0))
 est = PoissonInverseRegressor().fit(X, y)
 show(f"observed: error {error(y, truth.ravel()):.0%}", y.reshape(truth.shape))

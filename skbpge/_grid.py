@@ -51,7 +51,7 @@ def add_edge_ends(weights: Array) -> Array:
 def laplacian(weights: Array) -> Any:
     """Return the sparse Hessian of ½ Σ weights ‖∇x‖²."""
     matrix = sparse.diags_array(add_edge_ends(weights).ravel())
-    for axis in np.flatnonzero(np.array(weights.shape) > 1):
+    for axis in np.flatnonzero(np.array(weights.shape) > 1).tolist():
         shift = _shift(weights.shape, axis)
         edges = -_clear_last(weights.copy(), axis).ravel()[:-shift]
         matrix = matrix + sparse.diags_array([edges, edges], offsets=[shift, -shift])

@@ -72,7 +72,7 @@ def main():
                 peak = tracemalloc.get_traced_memory()[1]
                 tracemalloc.stop()
             print(
-                f"{n_workers} worker(s): fit {elapsed:.1f} s in {est.n_iter_} iterations, "
+                f"{n_workers} worker(s): {elapsed:.1f} s for {est.n_iter_} iterations, "
                 f"converged {est.converged_}, error "
                 f"{np.linalg.norm(est.coef_ - x) / np.linalg.norm(x):.1%}; first-order "
                 f"iteration {passes:.2f} s, of which overhead {overhead:.2f} s; client "

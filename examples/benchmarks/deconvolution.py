@@ -14,7 +14,8 @@ from skimage import color, data, util
 
 from skbpge import deconvolve
 
-PICTURES = "camera astronaut chelsea coffee coins moon brick hubble_deep_field".split()
+PHOTOGRAPHS = ["camera", "astronaut", "chelsea", "coffee", "coins", "moon", "brick"]
+PICTURES = [*PHOTOGRAPHS, "hubble_deep_field"]
 
 
 def observe(name, size, psf, peak, rng):
@@ -60,11 +61,10 @@ def compare(name, size, psf, peak, seed):
     ours = psnr(deconvolve(image, psf))
     elapsed = perf_counter() - began
     theirs, k = best_richardson_lucy(image, psf, psnr)
-    print(
-        f"{name:18}{peak:6}{ours:8.2f}{theirs:8.2f}{k:6}{ours - theirs:+8.2f}{elapsed:7.1f}",
-        flush=True,
-    )
-    return ours - theirs
+    gain = ours - theirs
+    row = f"{name:18}{peak:6}{ours:8.2f}{theirs:8.2f}{k:6}{gain:+8.2f}{elapsed:7.1f}"
+    print(row, flush=True)
+    return gain
 
 
 def main():

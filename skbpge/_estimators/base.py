@@ -37,7 +37,7 @@ BATCHES_PER_WORKER = 4
 
 
 class BaseInverseRegressor(RegressorMixin, BaseEstimator, ABC):
-    """Turns arguments into a problem, solves it for each column, and keeps the result."""
+    """Turns arguments into a problem, solves each column, and keeps the result."""
 
     # The kernels on offer, the paper's first.
     _kernels: ClassVar[tuple[str, ...]]
@@ -91,7 +91,9 @@ class BaseInverseRegressor(RegressorMixin, BaseEstimator, ABC):
 
     def _remember(self, arguments: dict[str, Any]) -> None:
         """Store a constructor's arguments unchanged, as scikit-learn requires."""
-        vars(self).update({k: v for k, v in arguments.items() if k != "self"})
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
 
     def _fit(self: Estimator, *arguments: Any) -> Estimator:
         """Fit a copy and then take its state, so that a failure changes nothing."""
@@ -114,8 +116,8 @@ class BaseInverseRegressor(RegressorMixin, BaseEstimator, ABC):
         check_option("kernel", self.kernel, ("auto", *self._kernels))
         if self.step == "fixed" and self.kernel not in ("auto", self._kernels[0]):
             raise ValueError(
-                f"step='fixed' needs the paper's kernel, {self._kernels[0]!r}, for which "
-                f"L is known; kernel={self.kernel!r} needs step='adaptive'."
+                f"step='fixed' needs the paper's kernel, {self._kernels[0]!r}, for "
+                f"which L is known; kernel={self.kernel!r} needs step='adaptive'."
             )
         check_option("stopping", self.stopping, RULES)
         check_flag("warm_start", self.warm_start)
@@ -224,9 +226,8 @@ class BaseInverseRegressor(RegressorMixin, BaseEstimator, ABC):
         with progress(self.verbose, None, "iteration") as advance:
 
             def callback(state: State) -> object:
-                advance(
-                    f"objective {state.objective:.8g}, optimality {state.optimality:.1e}"
-                )
+                value, residual = state.objective, state.optimality
+                advance(f"objective {value:.8g}, optimality {residual:.1e}")
                 return settings.callback is not None and settings.callback(state)
 
             return problem.solve(task, term, replace(settings, callback=callback))

@@ -239,12 +239,12 @@ class QuadraticInverseRegressor(BaseQuadratic):
         m, n = int(np.count_nonzero(data.weights)), data.X.shape[1]
         is_complex = self._is_complex(data.X)
         # One more than the degrees of freedom: with no more, solutions are not unique.
-        needed = 2 * n if is_complex else n + (n > 1)
+        needed, field = (2 * n, "complex") if is_complex else (n + 1, "real")
         if m < needed and n > 1:
             warn(
-                f"Too few measurements: {m} cannot determine {n} "
-                f"{'complex' if is_complex else 'real'} unknowns. At least {needed} are "
-                f"needed, and about {2 * needed} are safe; for a sparse signal set theta > 0."
+                f"Too few measurements: {m} cannot determine {n} {field} unknowns. At "
+                f"least {needed} are needed, and about {2 * needed} are safe; for a "
+                "sparse signal set theta > 0."
             )
         elif is_complex and not _has_complex_entries(data.X):
             warn(

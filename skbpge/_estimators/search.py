@@ -60,7 +60,7 @@ class BaseSearch(BaseInverseRegressor):
         path = paths[winner]
         if n_failed := sum(path.n_failed for path in paths):
             warn(
-                f"{n_failed} of the fits on the folds did not converge, so their scores "
+                f"{n_failed} fits on the folds did not converge, so their scores "
                 "are approximate. Raise max_iter or tol.",
                 ConvergenceWarning,
             )
@@ -82,7 +82,8 @@ class BaseSearch(BaseInverseRegressor):
         thetas = as_finite("thetas", self.thetas)
         if thetas.ndim != 1 or not thetas.size or thetas.min() < 0:
             raise ValueError(
-                f"thetas must be a count, or a list of numbers >= 0; got {self.thetas!r}."
+                f"thetas must be a count, or a list of numbers >= 0; got "
+                f"{self.thetas!r}."
             )
         return np.unique(thetas)[::-1].tolist()
 

@@ -165,7 +165,7 @@ def _check_psf(psf: Any, shape: tuple[int, ...], channel_axis: Any) -> Array:
             or channel_axis not in range(-ndim, ndim)
         ):
             raise ValueError(
-                f"channel_axis must be None or one axis of an image that has several; "
+                f"channel_axis must be None or one axis of an image with several; "
                 f"got {channel_axis!r} for the shape {shape}."
             )
         ndim -= 1
@@ -179,8 +179,8 @@ def _check_psf(psf: Any, shape: tuple[int, ...], channel_axis: Any) -> Array:
         raise ValueError("psf must have a positive entry.")
     if kernel.min() < -ROUND_OFF * kernel.max():
         raise ValueError(
-            f"psf has negative values (down to {kernel.min() / kernel.max():.2g} of its "
-            "peak), but light cannot be negative. If they are noise in the wings, pass "
+            f"psf has negative values (down to {kernel.min():.2g}, with a "
+            f"peak of {kernel.max():.2g}). If they are noise in the wings, pass "
             "np.clip(psf, 0, None)."
         )
     kernel = np.maximum(kernel, 0.0)

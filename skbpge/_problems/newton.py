@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._numeric import TINY, Array
+from ..engine import HessianKernel
 from ..operators._design import GEMM_COST, Design
 
 # The most real unknowns for a dense Hessian (512 MB), and for "auto" to choose one.
@@ -65,10 +66,18 @@ class Damping:
         return self.share
 
     def apply(self, matrix: Array, scale: Array) -> Array:
-        """Add the share of ``scale`` to a matrix's diagonal, in place if it is dense."""
+        """Add the share of ``scale`` to the diagonal, in place if that is dense."""
         # Less than this would be lost in the matrix's own rounding.
         extra = np.maximum(self.share * scale, self._least * matrix.diagonal() + TINY)
         if sparse.issparse(matrix):
             return matrix + sparse.diags_array(extra)
         matrix.flat[:: len(matrix) + 1] += extra
         return matrix
+
+
+def kernel_on(matrix: Array, live: Array) -> HessianKernel:
+    """Return the kernel without the dead columns, which rounding would move."""
+    if live.all():
+        return HessianKernel(matrix)
+    rows = np.flatnonzero(live.repeat(matrix.shape[0] // len(live)))
+    return HessianKernel(matrix[rows][:, rows], support=np.flatnonzero(live))

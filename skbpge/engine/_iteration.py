@@ -52,7 +52,7 @@ def iterate(
         yield Iterate(last, y, step, beta, rule._lyapunov(h, last, step))
         restart = y is not current and _opposes_momentum(last, y, step)
         momentum = momentum.after(last.objective - step.objective, restart=restart)
-        last, previous = step, current
+        last, previous = step, current  # noqa: F841 (read on the next turn)
         del y
 
 

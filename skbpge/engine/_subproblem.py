@@ -72,7 +72,7 @@ def _pivot(matrix: Array, y: Array, slope: Array) -> Array | None:
 
 
 def lasso_step(matrix: Array, y: Array, slope: Array, l1: Array) -> Array:
-    """Minimise ⟨slope, x − y⟩ + ½ (x − y)ᵀ M (x − y) + Σ l1ⱼ|xⱼ|, orthant by orthant."""
+    """Minimise the same quadratic plus Σ l1ⱼ|xⱼ| over all x, orthant by orthant."""
     sign = np.where(np.where(y == 0, -slope, y) < 0, -1.0, 1.0)
     for _ in range(MAX_PIVOTS):
         flipped = matrix * sign * sign[:, None]

@@ -60,7 +60,7 @@ class Implicit(Design):
         on = np.arange(self.shape[1]) if columns is None else columns
         units = (1, 1j) if scale.dtype.kind == "c" else (1,)
         gram = np.empty((len(on) * len(units),) * 2)
-        for k, j in enumerate(on):
+        for k, j in enumerate(on.tolist()):
             column = scale * self._column(j)
             for i, unit in enumerate(units):
                 back = self.adjoint(scale.conj() * (unit * column).real)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial, reduce
 from itertools import pairwise
@@ -242,7 +242,7 @@ def _bands(matrix: Any, count: int) -> list[tuple[slice, Any, Any]]:
     return bands
 
 
-def _in_threads(tasks: list[Callable[[], Array]]) -> list[Array]:
+def _in_threads(tasks: Sequence[Callable[[], Array]]) -> list[Array]:
     """Run tasks side by side. The pool is not kept, so no thread outlives a fit."""
     if len(tasks) == 1:
         return [tasks[0]()]

@@ -71,7 +71,7 @@ class LiveBurgKernel(BurgKernel):
 
 
 class Geometry:
-    """Supplies the kernel for each step: diagonal, Hessian, or one and then the other."""
+    """Supplies each step's kernel: diagonal, Hessian, or one and then the other."""
 
     def __init__(
         self,
@@ -84,7 +84,7 @@ class Geometry:
         is_cold: bool,
     ) -> None:
         self.loss, self.g, self.optimality = loss, g, optimality
-        self.scales = scales
+        self.scales, self._live = scales, scales.unit > 0
         design, n = loss.design, len(scales.unit)
         if name == "hessian":
             newton.check_size(n)
@@ -124,8 +124,8 @@ class Geometry:
 
     def _floor(self, x: Array) -> float:
         """Return the floor, as a multiple of the unit."""
-        positive = x > 0
-        flux = x[positive] / np.maximum(self.scales.unit[positive], TINY)
+        positive = (x > 0) & self._live
+        flux = x[positive] / self.scales.unit[positive]
         return FLOOR * (float(flux.sum()) / len(flux) if len(flux) else 1.0)
 
     def _diagonal(self, point: Point, constant: float) -> Kernel:
@@ -203,12 +203,15 @@ class Geometry:
         self._damping.update(constant)
         floor = floor if support is None else floor[support]
         matrix = self._damping.apply(matrix, np.maximum(matrix.diagonal(), floor))
+        if support is None:
+            return newton.kernel_on(matrix, self._live)
         return HessianKernel(matrix, support=support)
 
     def _support(self, point: Point) -> Array:
         """Return the non-zeros, and the zeros that most want to move."""
         slope = self.g._slope(point.x, self.loss.full_gradient(point))
         slope = np.where(point.x != 0, -np.inf, slope / self.scales.price)
+        slope[~self._live] = np.inf
         count = int(np.count_nonzero(point.x))
         wanted = int(np.count_nonzero(slope < 0))
         size = max(1, min(wanted, max(2 * count, count + 200)))

@@ -157,7 +157,8 @@ class PoissonProblem:
             x[-1] = default.x[-1]  # init has no say in the intercept
         if is_burg and not (task.is_warm or x[live].all()):
             raise ValueError(
-                "init must be strictly positive for Burg's kernel, which step='fixed' uses."
+                "init must be strictly positive for Burg's kernel, which "
+                "step='fixed' uses."
             )
         start = Point(default.loss, x)
         if math.isfinite(start.value) and (not is_burg or x[live].all()):

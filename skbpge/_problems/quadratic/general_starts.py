@@ -51,11 +51,12 @@ def balanced(
     d = len(x)
     loss = IntensityLoss(model, y, even / gain.max(), Term(d, (d,)))
     power = model.column_power(loss.weights)
-    power[power == 0] = power.max()
+    live = power > 0
+    power[~live] = power.max()
     result = minimize(
         loss,
         x,
-        kernel=Geometry("auto", loss, power, has_l1=False),
+        kernel=Geometry("auto", loss, power, live),
         optimality=QuadraticOptimality(loss, ElasticNet(), power),
         tol=0.1 * ROUGH_TOL,
         max_iter=BALANCED_ITERATIONS,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._numeric import TINY, Array, abs2
-from ...engine import DiagonalKernel, HessianKernel, Kernel, Point, QuarticKernel
+from ...engine import DiagonalKernel, Kernel, Point, QuarticKernel
 from .. import newton
 from .loss import IntensityLoss, QuadraticLoss
 from .measurements import RankOne
@@ -17,21 +17,23 @@ SIGMA = 0.1
 LEAST_CURVATURE = 1e-6
 # Beside damping by the covariance, this much of the plain kind covers its null space.
 PLAIN_DAMPING = 1e-4
+# With the complex l1 penalty a Newton step is itself about this many iterations.
+INNER_STEPS = 300
 # Iterations between refits of a kernel that holds a penalty's curvature.
 REFIT_GAP = 10
 
 
 class Geometry:
-    """Supplies the kernel for each step: quartic, Hessian, or one and then the other."""
+    """Supplies each step's kernel: quartic, Hessian, or one and then the other."""
 
     def __init__(
-        self, name: str, loss: QuadraticLoss, power: Array, *, has_l1: bool
+        self, name: str, loss: QuadraticLoss, power: Array, live: Array
     ) -> None:
         self.name, self.loss, self.power = name, loss, power
         model = loss.model
         if name == "hessian":
             model.check_newton()
-        self._has_l1 = has_l1
+        self.live = live
         self._damping = newton.Damping(model.eps)
         self._step = 0
         self._is_newton = name == "hessian"
@@ -50,8 +52,8 @@ class Geometry:
 
     def _newton_pays(self, step: int) -> bool:
         model = self.loss.model
-        if self._has_l1 and model.is_complex:  # Newton's step has no direct solution
-            return step >= newton.MAX_AUTO_UNKNOWNS // 10 and model.n_real <= 400
+        if self.loss.term.l1 and model.is_complex:
+            return step >= INNER_STEPS and model.newton_pays(0.1 * step * model.cost)
         return model.newton_pays(step * model.cost)
 
     def _first_order(self, point: Point) -> Kernel:
@@ -87,7 +89,8 @@ class Geometry:
             # Gauss–Newton drops Σ residualᵢ aᵢaᵢᴴ, which has the covariance's shape.
             matrix += share * loss.stiffness(point) * self._covariance
             floor *= PLAIN_DAMPING
-        return HessianKernel(self._damping.apply(matrix, floor.repeat(parts)))
+        matrix = self._damping.apply(matrix, floor.repeat(parts))
+        return newton.kernel_on(matrix, self.live | (loss.term.smooth is not None))
 
     @cached_property
     def _covariance(self) -> Array:

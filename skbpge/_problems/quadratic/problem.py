@@ -66,6 +66,7 @@ class QuadraticProblem:
         seed: int,
     ) -> None:
         self.model: Measurements
+        self.grid: tuple[int, ...]
         self.n_features = X.shape[1]
         if isinstance(X, QuadraticForms):
             self.model, self.grid = General(X, is_complex), (self.n_features,)
@@ -160,7 +161,7 @@ class QuadraticProblem:
         g = loss.term.convex(self.n_features, nonnegative=False)
         optimality = QuadraticOptimality(loss, g, self.power)
         if not settings.is_fixed:
-            geometry = Geometry(settings.kernel, loss, self.power, has_l1=g._has_l1)
+            geometry = Geometry(settings.kernel, loss, self.power, self.live)
             return settings.run(
                 loss, x0, geometry, g, settings.adaptive_step(), optimality
             )
@@ -194,7 +195,9 @@ class QuadraticProblem:
                 if result.stop_reason == "callback":
                     return result
                 is_enough = (agrees and not is_trapped) or n_trapped == MAX_TRAPPED
-                if is_auto and (is_enough or settings.is_fixed or self._is_good(loss, result)):
+                if is_auto and (
+                    is_enough or settings.is_fixed or self._is_good(loss, result)
+                ):
                     return best
             else:
                 reserve.append(start.x)

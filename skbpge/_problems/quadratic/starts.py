@@ -12,7 +12,7 @@ from itertools import count
 
 import numpy as np
 
-from ..._numeric import TINY, Array, abs2, as_real
+from ..._numeric import TINY, Array, abs2, as_real, inner
 from ...engine import (
     AdaptiveStep,
     DiagonalKernel,
@@ -41,7 +41,9 @@ SPECTRAL_EFFORT, SPECTRAL_STEPS = 40.0, (5, 60)
 # Correlated columns are whitened up to this many real unknowns, with this ridge.
 WHITEN_UNKNOWNS, RIDGE = 2500, 1e-6
 # The middle stage ends at this optimality, or at this share of misfit left.
-ROUGH_TOL, ROUGH_MISFIT, ROUGH_ITERATIONS = 3e-3, 1e-4, 500
+ROUGH_TOL, ROUGH_MISFIT, ROUGH_ITERATIONS = 3e-3, 1e-5, 500
+# The share of misfit that single precision can reach.
+SINGLE_MISFIT = 2e-14
 # Continuation lowers the l1 strength by this factor, from the first to the last.
 SHRINK, FIRST_STRENGTH, LAST_STRENGTH, STAGE_ITERATIONS = 0.7, 0.25, 2e-3, 40
 
@@ -121,9 +123,8 @@ class RankOneStarts:
     def __init__(self, frame: Frame, y: Array, rng: np.random.Generator) -> None:
         self.frame, self.model, self.rng = frame, frame.model, rng
         self.y = np.maximum(y[:: frame.stride], 0.0)
-        self.mean = float(frame.weights @ self.y) / max(
-            frame.weights @ frame.rows, TINY
-        )
+        total = inner(frame.weights, frame.rows)
+        self.mean = inner(frame.weights, self.y) / max(total, TINY)
         d = self.model.shape[1]
         smoothing = self.y + 1e-6 * self.mean * frame.rows
         self.loss = AmplitudeLoss(
@@ -195,7 +196,7 @@ class RankOneStarts:
         frame = self.frame
         x = rescaled(x, self.model(x), self.y, frame.weights)
         kernel = frame.whitening or DiagonalKernel(0.5 * frame.power)
-        misfit = (4 * np.finfo(np.float32).eps) ** 2 if frame.is_large else ROUGH_MISFIT
+        misfit = SINGLE_MISFIT if frame.is_large else ROUGH_MISFIT
         result = self._fit(
             x, kernel, ElasticNet(), ROUGH_TOL, ROUGH_ITERATIONS, 0, misfit
         )
@@ -211,7 +212,7 @@ class RankOneStarts:
         floor: float,
         misfit: float = 0.0,
     ) -> Result:
-        enough = 0.1 * misfit * self.loss.energy
+        enough = misfit * self.loss.energy
         return minimize(
             self.loss,
             x,

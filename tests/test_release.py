@@ -1,0 +1,76 @@
+"""What every later release must keep: names, signatures and stored estimators."""
+
+import ast
+import inspect
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+
+import skbpge
+
+FIXTURES = Path(__file__).parent / "fixtures"
+PACKAGE = Path(skbpge.__file__).parent
+# A module may import only from its own layer and those before it.
+LAYERS = [
+    {"_numeric", "_checks", "_grid"},
+    {"engine"},
+    {"operators", "penalties"},
+    {"_problems"},
+    {"_estimators"},
+    {"_imaging", "_plotting", "_phase", "datasets", "__init__"},
+]
+
+
+def signature(function):
+    full = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in full.parameters.values()]
+    return str(inspect.Signature(bare))
+
+
+def public_interface(module=skbpge):
+    """Yield a line for each public function, class and method."""
+    for name in module.__all__:
+        member, path = getattr(module, name), f"{module.__name__}.{name}"
+        if inspect.ismodule(member):
+            yield from public_interface(member)
+            continue
+        yield path + signature(member)
+        for method, function in inspect.getmembers(member, inspect.isroutine):
+            is_ours = (getattr(function, "__module__", None) or "").startswith("skbpge")
+            if is_ours and not method.startswith(("_", "set_")):
+                yield f"{path}.{method}{signature(function)}"
+
+
+def test_public_names_and_signatures():
+    assert list(public_interface()) == (FIXTURES / "api.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("*.pickle")), ids=lambda p: p.stem
+)
+def test_stored_estimators_open_predict_and_refit(path):
+    stored = pickle.loads(path.read_bytes())
+    assert len(stored) >= 5
+    for est, X, y, predicted, attributes in stored:
+        assert_allclose(est.predict(X), predicted, rtol=1e-12)
+        assert all(hasattr(est, name) for name in attributes)
+        assert_allclose(
+            clone(est).fit(X, y).predict(X), predicted, atol=0.1 * np.max(y)
+        )
+
+
+def test_imports_run_downward():
+    depth = {name: k for k, layer in enumerate(LAYERS) for name in layer}
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if not isinstance(node, ast.ImportFrom) or not node.module:
+                continue
+            target = node.module.partition(".")[0]
+            if node.level == len(parts):
+                assert depth[target] <= depth[parts[0]], f"{path} imports {target}"
+            assert (parts[0], target) != ("engine", "sklearn")
