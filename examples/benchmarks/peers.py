@@ -6,6 +6,7 @@ exception that this raises once it is accurate enough or out of time.
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -124,26 +125,27 @@ def spectral_start(X, y):
     return v * np.sqrt(y.mean())
 
 
-def lbfgsb_quadratic(problem, finish):
+def lbfgsb_quadratic(problem, finish, amplitude=False):
+    """Fit the intensities, or smoothed amplitudes: without noise, the same x."""
     X, y = problem.X, problem.y
-    x0 = spectral_start(X, y)
-    scale = 1 / np.sqrt(2 * y.sum())  # makes the Hessian about the identity
+    x0, target = spectral_start(X, y), np.sqrt(2 * y)
+    # This scale makes the Hessian about the identity.
+    scale = 1 / np.sqrt(len(y) / 2 if amplitude else 2 * y.sum())
 
     def function(u):
         x = scale * u.view(X.dtype)
         finish(x)
         z = X @ x
-        residual = (z * z.conj()).real - y
-        gradient = ((residual * z).conj() @ X).conj()
-        return 0.25 * (residual * residual).sum(), scale * gradient.view(float)
+        q = (z * z.conj()).real
+        if amplitude:
+            root = np.sqrt(q + y)
+            value, slope = 0.5 * ((root - target) ** 2).sum(), 1 - target / root
+        else:
+            value, slope = 0.25 * ((q - y) ** 2).sum(), q - y
+        return value, scale * ((slope * z).conj() @ X).conj().view(float)
 
-    minimize(
-        function,
-        x0.view(float) / scale,
-        jac=True,
-        method="L-BFGS-B",
-        options=NEVER_STOP,
-    )
+    u0 = x0.view(float) / scale
+    minimize(function, u0, jac=True, method="L-BFGS-B", options=NEVER_STOP)
 
 
 def solvephase(problem, finish):
@@ -162,7 +164,11 @@ def solvephase(problem, finish):
 
 def peers_for(problem):
     if problem.truth is not None:
-        return {"L-BFGS-B": lbfgsb_quadratic, "solvephase": solvephase}
+        return {
+            "L-BFGS-B": lbfgsb_quadratic,
+            "L-BFGS-B on amplitudes": partial(lbfgsb_quadratic, amplitude=True),
+            "solvephase": solvephase,
+        }
     peers = {"L-BFGS-B": lbfgsb, "MLEM": mlem, "accbpg": accbpg}
     # glum needs a stored X with a small Hessian.
     if isinstance(problem.X, np.ndarray) and problem.X.shape[1] <= 1000:

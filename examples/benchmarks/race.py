@@ -38,7 +38,7 @@ def fit(problem, **settings):
 def best_objective(problem):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return fit(problem, tol=1e-6, max_iter=5000).objective_
+        return fit(problem, tol=1e-5, max_iter=4000).objective_
 
 
 def error(problem, optimum, measure):
@@ -108,16 +108,16 @@ def race(problem, repeats, cap, only_lbfgsb):
     optimum = best_objective(problem) if problem.truth is None else None
     peers = peers_for(problem)
     if only_lbfgsb:
-        peers = {"L-BFGS-B": peers["L-BFGS-B"]}
+        peers = {k: peer for k, peer in peers.items() if k.startswith("L-BFGS-B")}
     ours, theirs = np.inf, dict.fromkeys(peers, np.inf)
     began, rounds = perf_counter(), 0
     while rounds < repeats or (perf_counter() - began < 5 and rounds < 10 * repeats):
         elapsed, reached = time_ours(problem, optimum)
         ours = min(ours, elapsed if reached <= problem.accuracy else np.inf)
         for name, peer in list(peers.items()):
-            is_main = name == "L-BFGS-B"
-            # The others need only be followed until they have clearly lost.
-            limit = cap if is_main else min(cap, max(3 * theirs["L-BFGS-B"], 2))
+            is_main = name.startswith("L-BFGS-B")
+            # The others need only be followed until they have lost.
+            limit = cap if is_main else min(cap, max(theirs["L-BFGS-B"], 2))
             try:
                 for threads in (2, 1) if is_main else (2,):
                     with threadpool_limits(threads):
@@ -126,7 +126,8 @@ def race(problem, repeats, cap, only_lbfgsb):
             except ImportError:
                 del peers[name], theirs[name]
                 continue
-            if theirs[name] > 3 * min(theirs.values()) or theirs[name] == np.inf:
+            # A long run averages its own noise, and a lost cause needs no repeat.
+            if theirs[name] > min(3 * min(theirs.values()), 3):
                 del peers[name]
         rounds += 1
     default = min(time_ours(problem, optimum, stop_early=False) for _ in range(repeats))

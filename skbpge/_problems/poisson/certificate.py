@@ -39,6 +39,7 @@ class PoissonOptimality:
         self._rounding = 8 * loss.design.eps + loss.design.noise
         # Set when the working set has converged, but a column outside it should enter.
         self.found_violation = False
+        self.latest = math.inf
         self.last_point: Point | None = None
 
     def __call__(self, point: Point, objective: float) -> float:
@@ -49,6 +50,7 @@ class PoissonOptimality:
             self.loss.full_gradient(point)
             residual = self._residual(point, objective)
             self.found_violation |= residual > self.tol
+        self.latest = residual
         return residual
 
     def _residual(self, point: Point, objective: float) -> float:

@@ -44,6 +44,8 @@ WORKING_SET_COST, WORKING_SET_SHARE = 4e5, 0.65
 RECOPY = 0.8
 # Zeros nearest to entering stay in the working set: this many for each needed column.
 NEAR_ZEROS = 0.1
+# Within this factor of tol, first-order steps finish before a Hessian is formed.
+NEARLY_DONE = 5.0
 # Factorisations that a Newton step with x ≥ 0 is expected to take.
 PIVOTS = 4
 
@@ -115,6 +117,8 @@ class Geometry:
         return self._kernel
 
     def _newton_pays(self, point: Point) -> bool:
+        if self.optimality.latest < NEARLY_DONE * self.optimality.tol:
+            return False
         n = len(point.x) if self._uses_all_columns else int(np.count_nonzero(point.x))
         return newton.pays_now(self.loss.design, n, self._spent, PIVOTS)
 
