@@ -63,16 +63,11 @@ TABLE_2 = {
 }
 QUICK = {
     "poisson": [
-        (1000, 10),
-        (1000, 50),
-        (1000, 100),
-        (1000, 200),
-        (5000, 10),
-        (100, 1000),
-        (300, 1000),
+        size for size in TABLE_1 if size[0] * size[1] <= 500_000 or size == (500, 5000)
     ],
-    "quadratic": [(10000, 10), (10000, 50)],
+    "quadratic": [size for size in TABLE_2 if size[0] * size[1] <= 1_000_000],
 }
+STEPS = {1: "1/L", 2: "1/(2L)", 3: "1/(3L)"}
 
 
 class Experiment:
@@ -118,7 +113,7 @@ def table_row(experiment, divisor, published):
     return {
         "m": experiment.X.shape[0],
         "d": experiment.X.shape[1],
-        "lambda": f"1/{divisor}L",
+        "lambda": STEPS[divisor],
         "N": fast.n_iter_,
         "N paper": published[0],
         "N/BPG": f"{fast.n_iter_ / slow.n_iter_:.2f}",
@@ -169,7 +164,7 @@ def sweeps(sizes, path):
     axes = panels(path, 2 * len(sizes))
     for size in sizes:
         experiment = Experiment("poisson", *size)
-        steps = {f"λ = 1/{k}L": {"lambda_scale": 1 / k} for k in (1, 2, 3)}
+        steps = {f"λ = {STEPS[k]}": {"lambda_scale": 1 / k} for k in (1, 2, 3)}
         rhos = {f"ρ = {rho}": {"rho": rho} for rho in (0.5, 0.95, 0.99)}
         for sweep in (steps, rhos):
             fits = {name: experiment.run(tol=0, **s)[0] for name, s in sweep.items()}

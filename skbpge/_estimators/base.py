@@ -27,6 +27,7 @@ from ..operators._design import Design
 from ..penalties import L1, L2, Roughness, SmoothPenalty, TotalVariation
 from .data import Data
 from .report import progress, warn_about
+from .scores import explained
 
 Penalty = L1 | L2 | SmoothPenalty
 Estimator = TypeVar("Estimator", bound="BaseInverseRegressor")
@@ -79,9 +80,10 @@ class BaseInverseRegressor(RegressorMixin, BaseEstimator, ABC):
     def _last_solution(self) -> Array:
         """Return the fitted unknowns, one problem in each row."""
 
+    @staticmethod
     @abstractmethod
-    def _score(self, y: Array, predicted: Array, weights: Array) -> float:
-        """Score one right-hand side."""
+    def _deviance(y: Array, predicted: Array, weights: Array) -> float:
+        """Return the misfit whose explained share is the score."""
 
     def __sklearn_tags__(self) -> Tags:
         # multi_output stays off: its check feeds negative counts and single columns.
@@ -274,7 +276,9 @@ class BaseInverseRegressor(RegressorMixin, BaseEstimator, ABC):
         if len(columns) != len(y):
             raise ValueError(f"y has {len(y)} columns, but the fit had {len(columns)}.")
         pairs = zip(y, columns, strict=True)
-        return float(np.mean([self._score(a, b, weights) for a, b in pairs]))
+        return float(
+            np.mean([explained(self._deviance, a, b, weights) for a, b in pairs])
+        )
 
 
 def terms(

@@ -11,8 +11,7 @@ from .._problems.term import Term
 from ..penalties import L2
 from .base import Penalty, solve_batch, spread
 from .folds import Fold
-
-Score = Callable[[Array, Array, Array], float]
+from .scores import Deviance, explained
 
 # Neighbouring strengths differ by this factor; scores vary little over it.
 RATIO = 10 ** (1 / 3)
@@ -45,7 +44,7 @@ class Path:
     tasks: list[Task]
     terms: list[Term]
     settings: Settings
-    score: Score
+    deviance: Deviance
     n_jobs: int | None
     advance: Callable[[str], None]
 
@@ -109,7 +108,7 @@ class Path:
             nearest = self._solutions[self.thetas[max(position - 1, 0)]]
             tasks = [_started(self.tasks, xs) for xs in nearest]
         calls = (
-            (problem, fold, own, self.terms, theta, self.settings, self.score)
+            (problem, fold, own, self.terms, theta, self.settings, self.deviance)
             for problem, fold, own in zip(self.problems, self.folds, tasks, strict=True)
         )
         solutions, scores, failures = zip(
@@ -137,7 +136,7 @@ def _fit_fold(
     terms: list[Term],
     theta: float,
     settings: Settings,
-    score: Score,
+    deviance: Deviance,
 ) -> tuple[list[Array], float, int]:
     """Return a fold's solutions, their mean held-out score, and how many failed."""
     tasks = [replace(task, y=y) for task, y in zip(tasks, fold.train_y, strict=True)]
@@ -146,7 +145,13 @@ def _fit_fold(
         solution.result for solution in solve_batch(problem, tasks, terms, settings)
     ]
     scores = [
-        score(y, problem.predict(result.x, task), fold.test_weights)
+        explained(
+            deviance,
+            y,
+            problem.predict(result.x, task),
+            fold.test_weights,
+            fold.train_weights,
+        )
         for y, result, task in zip(fold.test_y, results, tasks, strict=True)
     ]
     n_failed = sum(not result.converged for result in results)

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import kl_div
 from sklearn.utils import Tags
 
 from .._checks import check_flag
@@ -19,11 +18,9 @@ from ..operators._design import Design
 from .base import BaseInverseRegressor, finite_prediction, gathered
 from .data import Data, check_background, check_counts, check_targets, check_weights
 from .docs import with_shared_docs
+from .scores import poisson_deviance
 
 Estimator = TypeVar("Estimator", bound="BasePoisson")
-
-# Scores floor the predictions at this share of the mean count, to stay finite.
-PREDICTION_FLOOR = 1e-10
 
 
 class BasePoisson(BaseInverseRegressor):
@@ -31,6 +28,7 @@ class BasePoisson(BaseInverseRegressor):
 
     _kernels = ("burg", "diagonal", "hessian")
     _is_quadratic = False
+    _deviance = staticmethod(poisson_deviance)
 
     # Requested by default, so that a routed background follows the folds.
     __metadata_request__fit: ClassVar = {"background": True}
@@ -169,17 +167,6 @@ class BasePoisson(BaseInverseRegressor):
             [float(s.result.x[-1]) if self.fit_intercept else 0.0 for s in solutions]
         )
         self._keep_if_known("dual_gap_", [s.dual_gap for s in solutions])
-
-    def _score(self, y: Array, predicted: Array, weights: Array) -> float:
-        mean = float(np.average(y, weights=weights))
-        predicted = np.maximum(predicted, PREDICTION_FLOOR * mean)
-        deviance, null = (
-            weights @ kl_div(y, predicted),
-            weights @ kl_div(y, mean or 1.0),
-        )
-        if np.ptp(y[weights > 0]) == 0:  # nothing to explain: as scikit-learn's R²
-            return float(np.allclose(predicted[weights > 0], mean, rtol=1e-6, atol=0))
-        return float(1 - deviance / null)
 
 
 def _mean(coef: Array, design: Design, offset: Array) -> Array:

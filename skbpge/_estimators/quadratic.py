@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from .._checks import as_seed, check_integer, check_option, is_auto
@@ -20,6 +19,7 @@ from .base import BaseInverseRegressor, finite_prediction
 from .data import Data, check_targets, check_weights
 from .docs import with_shared_docs
 from .report import warn
+from .scores import squared_error
 
 Estimator = TypeVar("Estimator", bound="BaseQuadratic")
 
@@ -29,6 +29,7 @@ class BaseQuadratic(BaseInverseRegressor):
 
     _kernels = ("quartic", "hessian")
     _is_quadratic = True
+    _deviance = staticmethod(squared_error)
 
     loss: str
     field: str
@@ -155,9 +156,6 @@ class BaseQuadratic(BaseInverseRegressor):
 
     def _last_solution(self) -> Array:
         return np.atleast_2d(self.coef_)
-
-    def _score(self, y: Array, predicted: Array, weights: Array) -> float:
-        return float(r2_score(y, predicted, sample_weight=weights))
 
 
 def _has_complex_entries(X: Design | QuadraticForms) -> bool:

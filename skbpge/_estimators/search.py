@@ -46,7 +46,7 @@ class BaseSearch(BaseInverseRegressor):
                     tasks,
                     terms(problem, tasks, penalty, 1.0),
                     replace(settings, callback=None),
-                    self._score,
+                    self._deviance,
                     self.n_jobs,
                     advance,
                 )

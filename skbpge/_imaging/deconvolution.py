@@ -109,7 +109,7 @@ def deconvolve(
             penalty=penalty, tol=tol, max_iter=max_iter, verbose=verbose
         )
         if is_auto(theta):
-            estimator.theta, estimator.init = choose_theta(X, frame, estimator, seed)
+            estimator.set_params(**choose_theta(X, frame, estimator, seed))
             if verbose:
                 print(f"Chose theta={estimator.theta:.3g}.")
         else:

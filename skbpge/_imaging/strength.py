@@ -56,8 +56,8 @@ class GuidedSearch(PoissonInverseRegressorCV):
 
 def choose_theta(
     X: Convolution, frame: Frame, estimator: PoissonInverseRegressor, seed: int
-) -> tuple[float, Array | str]:
-    """Return θ, and a start for the final fit."""
+) -> dict[str, Any]:
+    """Return the settings of the final fit: θ, the penalty and a start."""
     window = _window(frame, X.psf.shape)
     part = Frame(*(a[window] for a in frame))
     is_whole = part.counts.shape == frame.counts.shape
@@ -78,8 +78,8 @@ def choose_theta(
     # The scene goes on past a window, whatever it does past the frame.
     part.fit(search, X if is_whole else Convolution(X.psf, part.counts.shape))
     theta = _peak(search.thetas_, search.cv_scores_.mean(axis=1))
-    estimator.penalty = search.penalty_
-    return SHARPEN * theta, search.coef_ if is_whole else "auto"
+    init = search.coef_ if is_whole else "auto"
+    return {"theta": SHARPEN * theta, "penalty": search.penalty_, "init": init}
 
 
 def _guess(counts: Array) -> float:

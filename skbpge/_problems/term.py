@@ -33,6 +33,14 @@ class Term:
         is_on = isinstance(self.penalty, SmoothPenalty) and self.theta > 0
         return self.penalty if is_on else None
 
+    @property
+    def newton_worth(self) -> float:
+        """What a Newton step achieves with this term, against one without."""
+        if self.smooth is None:
+            return 1.0
+        # The Hessian kernel only bounds a penalty, and a diagonal bound adds nothing.
+        return 0.0 if type(self.smooth)._hessian is SmoothPenalty._hessian else 0.05
+
     def convex(self, size: int, *, nonnegative: bool) -> ElasticNet:
         """Return the engine's g for ``size`` unknowns."""
         if size == self.n_features:

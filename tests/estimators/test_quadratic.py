@@ -3,6 +3,7 @@ import pytest
 from helpers import error, numerical_gradient
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.metrics import r2_score
 
 from skbpge import QuadraticInverseRegressor, align_phase
 from skbpge.datasets import make_quadratic_inverse
@@ -37,6 +38,13 @@ def test_negative_intensity():
     est = QuadraticInverseRegressor().fit(R, [1, -0.01, 1, 1])
     assert_allclose(est.coef_, [1, 0], atol=1e-4)
     assert est.objective_ == pytest.approx(0.25e-4, rel=1e-4)
+
+
+def test_score_is_r2(rng):
+    X, y, _ = make_quadratic_inverse(40, 3, density=1, noise=0.3, random_state=0)
+    est, weights = QuadraticInverseRegressor().fit(X, y), rng.random(40)
+    expected = r2_score(y, (X @ est.coef_) ** 2, sample_weight=weights)
+    assert est.score(X, y, weights) == pytest.approx(expected)
 
 
 def test_real_signal_from_complex_rows():

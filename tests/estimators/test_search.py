@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from helpers import error
 from numpy.testing import assert_allclose
-from sklearn.model_selection import KFold
+from sklearn.model_selection import KFold, LeaveOneOut
 
 from skbpge import (
     PoissonInverseRegressor,
@@ -53,6 +53,12 @@ def test_the_grid_follows_the_units(penalty, power):
         PoissonInverseRegressorCV(penalty=penalty).fit(s * X, y) for s in (1, 1e6)
     )
     assert scaled.theta_ == pytest.approx(1e6**power * plain.theta_)
+
+
+def test_leave_one_out_ranks_strengths_by_held_out_deviance():
+    X, y, _ = make_poisson_inverse(15, 3, scale=50, random_state=0)
+    est = PoissonInverseRegressorCV(thetas=[0.01, 1, 10], cv=LeaveOneOut()).fit(X, y)
+    assert (np.diff(est.cv_scores_.mean(axis=1)) > 0).all()
 
 
 def test_thinning_needs_whole_counts():

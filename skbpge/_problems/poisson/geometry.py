@@ -120,7 +120,8 @@ class Geometry:
         if self.optimality.latest < NEARLY_DONE * self.optimality.tol:
             return False
         n = len(point.x) if self._uses_all_columns else int(np.count_nonzero(point.x))
-        return newton.pays_now(self.loss.design, n, self._spent, PIVOTS)
+        spent = self._spent * self.loss.term.newton_worth
+        return newton.pays_now(self.loss.design, n, spent, PIVOTS)
 
     @property
     def _uses_all_columns(self) -> bool:

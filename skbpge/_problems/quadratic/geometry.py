@@ -54,7 +54,7 @@ class Geometry:
         model = self.loss.model
         if self.loss.term.l1 and model.is_complex:
             return step >= INNER_STEPS and model.newton_pays(0.1 * step * model.cost)
-        return model.newton_pays(step * model.cost)
+        return model.newton_pays(step * model.cost * self.loss.term.newton_worth)
 
     def _first_order(self, point: Point) -> Kernel:
         loss = self.loss
