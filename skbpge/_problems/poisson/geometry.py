@@ -135,17 +135,12 @@ class Geometry:
 
     def _diagonal(self, point: Point, constant: float) -> Kernel:
         """Bound the Hessian by diag(q / u), and split off its top eigenvector, u."""
-        loss, scales = self.loss, self.scales
-        mean = loss.mean(point)
+        loss, price = self.loss, self.scales.price
         floor = self._floor(point.x) * min(max(OVERLAP / constant, 1.0), HIGHEST_FLOOR)
-        along = point.z + floor * scales.image
-        bend = loss.counts / mean * (along / mean)
-        q = self._row_products(point, bend, along / mean)
-        top = inner(bend, along)
-        u = np.maximum(point.x, 0.0) + floor * scales.unit
-        u[u == 0] = 1.0  # dead columns, which never move
-        typical = top / inner(scales.price, u) or 1.0
-        diagonal = np.maximum(q, LEAST_CURVATURE * typical * scales.price) / u
+        q, top = self._curvature_along(point, point.z + floor * self.scales.image)
+        u = self._lifted(point.x, floor)
+        typical = top / inner(price, u) or 1.0
+        diagonal = np.maximum(q, LEAST_CURVATURE * typical * price) / u
         loss.term.add_curvature(diagonal, point.x)
         check_curvature(diagonal)
         if loss.design.is_local or not top > 0:  # a blur has no one stiff direction
@@ -153,15 +148,25 @@ class Geometry:
         direction = np.maximum(q, 0.0) * math.sqrt(MARGIN / top)
         return DiagonalKernel(diagonal, direction=direction)
 
-    def _row_products(self, point: Point, bend: Array, ratio: Array) -> Array:
-        """Return Xᵀ bend, for bend = ratio · w y / mean, and set the full gradient."""
-        loss, highest = self.loss, ratio.max()
-        is_even = ((ratio == 0) | (EVEN * ratio >= highest)).all() and highest > 0
+    def _lifted(self, x: Array, floor: float) -> Array:
+        """Return u = x + floor, which is positive even in dead columns."""
+        u = np.maximum(x, 0.0) + floor * self.scales.unit
+        u[u == 0] = 1.0
+        return u
+
+    def _curvature_along(self, point: Point, image: Array) -> tuple[Array, float]:
+        """Return Hu and uᵀHu, given Xu, and give the point its full gradient."""
+        loss = self.loss
+        ratio = image / loss.mean(point)
+        bend = loss.counts / loss.mean(point) * ratio
+        top, highest = inner(bend, image), ratio.max()
+        is_even = highest > 0 and ((ratio == 0) | (EVEN * ratio >= highest)).all()
+        del image, ratio
         if not is_even or loss.term.smooth is not None:
-            return loss.sweep(point, bend)[0]
-        # Xᵀ(w y / mean) is the column sums minus the gradient.
-        typical = bend.sum() / (loss.counts / loss.mean(point)).sum()
-        return typical * (self.scales.sums - loss.full_gradient(point))
+            return loss.sweep(point, bend)[0], top
+        # Hu is then a multiple of Xᵀ(w y / mean): the column sums minus the gradient.
+        multiple = bend.sum() / (loss.counts / loss.mean(point)).sum()
+        return multiple * (self.scales.sums - loss.full_gradient(point)), top
 
     def _screen(self, point: Point) -> None:
         """Choose the working set, given the full gradient at a point."""
@@ -202,8 +207,7 @@ class Geometry:
         if loss.term.smooth is not None:
             matrix = matrix + loss.term.hessian(point.x)
         check_curvature(matrix.diagonal())
-        u = np.maximum(point.x, 0.0) + self._floor(point.x) * scales.unit
-        u[u == 0] = 1.0
+        u = self._lifted(point.x, self._floor(point.x))
         floor = LEAST_CURVATURE * scales.price / u
         self._damping.update(constant)
         floor = floor if support is None else floor[support]
