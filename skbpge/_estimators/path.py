@@ -69,8 +69,8 @@ class Path:
         for theta in thetas:
             self._try(theta, len(self.thetas))
 
-    def explore(self, thetas: list[float]) -> None:
-        """Try a grid, and widen it while the best lies at an end."""
+    def explore(self, thetas: list[float], ceiling: float) -> None:
+        """Try a grid, and widen it while the best lies at an end, up to a ceiling."""
         self.descend(thetas)
         for _ in range(MAX_WIDENING):
             means, last = self.means, len(self.thetas) - 1
@@ -86,8 +86,10 @@ class Path:
                     return
             if self.best == last or self._is_all_zero():
                 self._try(self.thetas[-1] / RATIO, last + 1)
-            else:
+            elif self.thetas[0] * RATIO <= ceiling:
                 self._try(self.thetas[0] * RATIO, 0)
+            else:
+                return
 
     def refit_tasks(self) -> list[Task]:
         """Return the tasks, started from the best fold at the best θ."""

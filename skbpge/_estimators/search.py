@@ -51,7 +51,7 @@ class BaseSearch(BaseInverseRegressor):
                     advance,
                 )
                 if given is None:
-                    path.explore(self._grid(problem, tasks, penalty))
+                    path.explore(*self._grid(problem, tasks, penalty))
                 else:
                     path.descend(given)
                 paths.append(path)
@@ -72,8 +72,9 @@ class BaseSearch(BaseInverseRegressor):
 
     def _grid(
         self, problem: Problem, tasks: list[Task], penalty: Penalty
-    ) -> list[float]:
-        return default_thetas(problem, tasks, penalty, self.thetas)
+    ) -> tuple[list[float], float]:
+        """Return the first strengths to try, and the highest to widen to."""
+        return default_thetas(problem, tasks, penalty, self.thetas), np.inf
 
     def _given_thetas(self) -> list[float] | None:
         if np.ndim(self.thetas) == 0:

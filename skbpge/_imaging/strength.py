@@ -23,6 +23,9 @@ FOLDS = 5
 SEARCH_TOL = 2e-2
 # The search begins at this times the squared relative noise, kept within bounds.
 GUESS, GUESS_BOUNDS = 0.5, (1e-4, 0.2)
+# A stronger penalty erases lone bright points. Held-out pixels cannot defend them,
+# because nothing predicts a point that is itself held out.
+CEILING = 2.5
 # Predicting blurred pixels favours a smoother image than the sharp truth does.
 SHARPEN = 0.8
 
@@ -48,9 +51,9 @@ class GuidedSearch(PoissonInverseRegressorCV):
 
     def _grid(
         self, problem: Problem, tasks: list[Task], penalty: Penalty
-    ) -> list[float]:
+    ) -> tuple[list[float], float]:
         if isinstance(penalty, Flexure):
-            return [self.guess * RATIO, self.guess]
+            return [self.guess * RATIO, self.guess], CEILING
         return super()._grid(problem, tasks, penalty)
 
 

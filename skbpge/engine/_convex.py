@@ -18,7 +18,7 @@ class Convex(ABC):
 
     @abstractmethod
     def prox(self, v: Array, step: float | Array) -> Array:
-        """Return the x that minimises g(x) + Σ |xⱼ − vⱼ|² / (2 stepⱼ).
+        """Return the x that minimises g(x) + Σ abs(xⱼ − vⱼ)² / (2 stepⱼ).
 
         Kernels that weight the coordinates pass one step for each.
         """
@@ -29,7 +29,7 @@ class Convex(ABC):
 
 
 class ElasticNet(Convex):
-    """The l1 and l2 penalties: g(x) = Σ l1ⱼ |xⱼ| + ½ Σ l2ⱼ |xⱼ|².
+    """The l1 and l2 penalties: g(x) = Σ l1ⱼ abs(xⱼ) + ½ Σ l2ⱼ abs(xⱼ)².
 
     Parameters
     ----------

@@ -54,7 +54,7 @@ def minimize(
         The settings of Algorithm 2; by default ``Extrapolation()``.
     stopping : {"optimality", "step", "objective"}, default="optimality"
         Stop when the optimality residual, ‖xᵏ − xᵏ⁻¹‖ / max(1, ‖xᵏ‖), or
-        |Ψᵏ − Ψᵏ⁻¹| / max(1, |Ψᵏ|) is at most ``tol``.
+        abs(Ψᵏ − Ψᵏ⁻¹) / max(1, abs(Ψᵏ)) is at most ``tol``.
     optimality : callable, optional
         ``optimality(point, objective)`` measures how far a point is from
         stationary. The default is the proximal gradient residual over ‖∇f(x0)‖,

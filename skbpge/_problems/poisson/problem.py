@@ -38,7 +38,9 @@ class PoissonProblem:
         if not np.isfinite(sums).all():
             raise FloatingPointError("The column sums of X overflowed.")
         sums[sums <= design.noise * sums[: self.n_features].max()] = 0.0
-        self.column_sums = sums
+        self.column_sums, own = sums, sums[: self.n_features]
+        # A mean weighted by the sums themselves, which dead columns do not dilute.
+        self._typical_sum = inner(own, own / own.sum()) if own.any() else 1.0
         self._cached: tuple[tuple[bool, float, bool], Scales] | None = None
 
     def level(self, task: Task) -> float:
@@ -47,9 +49,8 @@ class PoissonProblem:
         return (self._signal(task, self.weights) / total if total else 0.0) or 1.0
 
     def slope(self, task: Task) -> float:
-        """Return the mean sum of a live column."""
-        sums = self.column_sums[: self.n_features]
-        return float(sums @ sums / sums.sum()) if sums.any() else 1.0
+        """Return the typical sum of a column."""
+        return self._typical_sum
 
     def predict(self, x: Array, task: Task) -> Array:
         """Return the mean counts."""
@@ -117,7 +118,7 @@ class PoissonProblem:
             return cached[1]
         live, price = sums > 0, sums.copy()
         price[:n] += surcharge
-        typical = self.slope(Task(sums)) + surcharge
+        typical = self._typical_sum + surcharge
         price[~live] = typical
         unit = live / price
         if is_flat:

@@ -1,20 +1,19 @@
 """From X and intensities to runs of the engine, one for each start."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from itertools import chain, count, islice
+from itertools import islice
 
 import numpy as np
 
-from ..._numeric import TINY, Array, abs2
+from ..._numeric import Array
 from ...engine import Point, QuarticKernel, Result
 from ...operators import QuadraticForms
 from ...operators._design import Design
 from ..base import Settings, Solution, Task
 from ..term import Term
-from .general_starts import balanced, general_starts
+from .general_starts import balanced
 from .geometry import Geometry
 from .loss import (
     AMPLITUDE_SMOOTHING,
@@ -24,31 +23,20 @@ from .loss import (
     QuadraticOptimality,
 )
 from .measurements import General, Measurements, RankOne
-from .starts import (
-    LARGE,
-    ROWS_PER_UNKNOWN,
-    Frame,
-    RankOneStarts,
-    Start,
-    random_vector,
-    rescaled,
-)
+from .plan import Plan
 
 # n_init="auto" tries at most this many dense and sparse starts, and begins none
 # after this much work: a few seconds.
 MAX_STARTS, MAX_SPARSE_STARTS, BUDGET = 10, 40, 2e10
 # It also gives up after this many starts have done no better than zero.
 MAX_TRAPPED = 3
-# A fit is good if it leaves less than this share of the data unexplained.
-GOOD_MISFIT = 1e-6
+# A fit is good if it leaves less than this share of the data unexplained. A penalty
+# adds some, and forms of unequal size can hide a wrong minimum in very little.
+GOOD_MISFIT, GOOD_PENALISED_MISFIT, GOOD_GENERAL_MISFIT = 1e-6, 1e-4, 1e-15
 # A fit that runs out of this many iterations is stuck, not unfinished.
 LONG_RUN = 1000
 # Objectives this close are taken for the same minimum.
 SAME = 1e-5
-# With fewer measurements than this for each real unknown, try sparse starts first.
-PLENTY = 3
-# A signal counts as sparse with this many measurements for each real non-zero.
-MEASUREMENTS_PER_ENTRY = 2
 
 
 class QuadraticProblem:
@@ -73,12 +61,15 @@ class QuadraticProblem:
         else:
             self.model, self.grid = RankOne(X, is_complex), X.grid or (self.n_features,)
         self.weights, self.loss = weights, loss
-        self.n_init, self.random_start, self.seed = n_init, random_start, seed
+        self.n_init = n_init
         power = self.model.column_power(weights)
         if not np.isfinite(power).all():
             raise FloatingPointError("The column norms of X overflowed.")
         self.live = power > 0
         self.power = np.where(self.live, power, power.max() or 1.0)
+        self.plan = Plan(
+            self.model, weights, self.power, is_random=random_start, seed=seed
+        )
 
     def level(self, task: Task) -> float:
         """Estimate the root mean square of x."""
@@ -93,15 +84,6 @@ class QuadraticProblem:
     def predict(self, x: Array, task: Task) -> Array:
         """Return the intensities."""
         return self.model(x)
-
-    @cached_property
-    def n_measurements(self) -> int:
-        """The number of rows with weight; in a small X, repeats count once."""
-        used = self.weights > 0
-        if self.model.cost > 4 * LARGE:
-            return int(np.count_nonzero(used))
-        x = random_vector(np.random.default_rng(0), self.power, self.model.is_complex)
-        return len(np.unique(np.log(np.abs(self.model(x)[used]) + TINY).round(9)))
 
     def solve(self, task: Task, term: Term, settings: Settings) -> Solution:
         """Minimise the objective for one vector of intensities."""
@@ -128,22 +110,18 @@ class QuadraticProblem:
         if loss.term.smooth is None:
             x0 = x0 * self.live
         result = self._run(loss, x0, settings)
-        if task.is_warm and not result.x.any():  # zero would trap a path of falling θ
-            return self._search(loss, task.y, settings)
-        may_retry = self.n_init != 1 and not (task.is_warm or settings.is_fixed)
-        may_retry = may_retry and _is_finished(result)
-        if (
-            may_retry
-            and isinstance(self.model, General)
-            and not self._is_good(loss, result)
-        ):
-            start = balanced(self.model, task.y, self.weights, x0)
-            if start is not None:
-                again = self._run(loss, start.x, settings)
-                return (
-                    again if again.objective < (1 - SAME) * result.objective else result
-                )
-        return result
+        if settings.is_fixed or not _is_finished(result):
+            return result
+        if task.is_warm:  # zero would trap a path of falling θ
+            is_trapped = result.objective >= (1 - SAME) * loss.at_zero()
+            return self._search(loss, task.y, settings) if is_trapped else result
+        if self.n_init == 1 or not isinstance(self.model, General):
+            return result
+        if self._is_good(loss, result):
+            return result
+        start = balanced(self.model, task.y, self.weights, x0)
+        again = result if start is None else self._run(loss, start.x, settings)
+        return again if again.objective < (1 - SAME) * result.objective else result
 
     def _zero_is_optimal(self, y: Array) -> bool:
         y = y[self.weights > 0]
@@ -181,13 +159,13 @@ class QuadraticProblem:
         best: Result | None = None
         reserve: list[Array] = []
         spent, n_trapped = 0.0, 0
-        for start in islice(self._starts(y, is_sparse), limit):
+        for start in islice(self.plan.starts(y, is_sparse), limit):
             spent += start.cost
             if start.is_promising:
                 result = self._run(loss, start.x * self.live, settings)
                 spent += result.n_iter * self.model.cost
                 # Zero traps many starts, so two that end there prove nothing.
-                is_trapped = result.objective >= (1 - SAME) * loss.energy
+                is_trapped = result.objective >= (1 - SAME) * loss.at_zero()
                 n_trapped += is_trapped
                 agrees = best is not None and _agree(best, result, loss.energy)
                 if best is None or (result.objective < best.objective and not agrees):
@@ -213,66 +191,13 @@ class QuadraticProblem:
     def _is_good(self, loss: QuadraticLoss, result: Result) -> bool:
         """Tell whether a fit explains the data, and not by having too many unknowns."""
         if not loss.term.theta:
-            return result.objective <= self._good_misfit * loss.energy
-        if loss.term.l1 and np.count_nonzero(result.x) > self._most_entries:
+            share = (
+                GOOD_MISFIT if isinstance(self.model, RankOne) else GOOD_GENERAL_MISFIT
+            )
+            return result.objective <= share * loss.energy
+        if loss.term.l1 and np.count_nonzero(result.x) > self.plan.most_entries:
             return False
-        return loss.misfit(Point(loss, result.x)) <= 100 * GOOD_MISFIT * loss.energy
-
-    @property
-    def _good_misfit(self) -> float:
-        # Forms of unequal size can hide a wrong minimum in a tiny share of the data.
-        return GOOD_MISFIT if isinstance(self.model, RankOne) else GOOD_MISFIT**2.5
-
-    @property
-    def _most_entries(self) -> float:
-        parts = 2 if self.model.is_complex else 1
-        return max(1.0, self.n_measurements / (MEASUREMENTS_PER_ENTRY * parts))
-
-    def _starts(self, y: Array, is_sparse: bool) -> Iterator[Start]:
-        model, rng = self.model, np.random.default_rng(self.seed)
-        if self.random_start:
-            for _ in count():
-                x = random_vector(rng, self.power, model.is_complex)
-                yield Start(rescaled(x, model(x), y, self.weights))
-        if isinstance(model, General):
-            yield from general_starts(model, y, self.weights, self.power, rng)
-        if self._sample is not None and (start := self._sampled_start(y, rng)):
-            yield start
-        starts = RankOneStarts(self._frame, y, rng)
-        dense = starts.dense()
-        if not is_sparse:
-            yield from dense
-        sparse = starts.sparse(self._most_entries)
-        if self.n_measurements >= PLENTY * model.n_real:
-            yield from chain(islice(dense, 2), islice(sparse, 3), dense)
-        yield from islice(sparse, 5)
-        if self.n_measurements > model.n_real:
-            yield from islice(dense, 2)
-        yield from chain(sparse, dense)
-
-    def _sampled_start(self, y: Array, rng: np.random.Generator) -> Start | None:
-        """Start from a sample of the rows, unless the others contradict it."""
-        assert self._sample is not None
-        start = RankOneStarts(self._sample, y, rng).spectral()
-        errors = self.weights * abs2(self.model(start.x) - y)
-        inside = errors[:: self._sample.stride].mean()
-        floor = GOOD_MISFIT * np.mean(self.weights * y * y)
-        return start if errors.mean() <= 3 * inside + floor else None
-
-    @cached_property
-    def _frame(self) -> Frame:
-        assert isinstance(self.model, RankOne)
-        return Frame(self.model, self.weights, self.power, 1, self.n_measurements)
-
-    @cached_property
-    def _sample(self) -> Frame | None:
-        assert isinstance(self.model, RankOne)
-        rows = max(ROWS_PER_UNKNOWN * self.model.n_real, 1000)
-        stride = int(np.count_nonzero(self.weights)) // rows
-        if stride < 2 or self.model.design.cost < LARGE:
-            return None
-        frame = Frame(self.model, self.weights, self.power, stride, self.n_measurements)
-        return frame if frame.stride > 1 and 2 * frame.count >= rows else None
+        return loss.misfit(Point(loss, result.x)) <= GOOD_PENALISED_MISFIT * loss.energy
 
     def _normalised(self, result: Result) -> Result:
         """Fix the sign or phase: the first of the largest entries is positive."""

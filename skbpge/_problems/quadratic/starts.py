@@ -30,8 +30,6 @@ from .spectral import top_eigenvector
 # An X of this cost is large: its start may use single precision and some of the rows,
 # and runs to that precision, because the middle loss is the better conditioned.
 LARGE = 2**20
-# Rows for each real unknown that a large start keeps.
-ROWS_PER_UNKNOWN = 8
 # Norms that differ by less than this factor are treated as equal.
 EVEN = 3.0
 # The spectral weights are cut off here, or dark rows would swamp the spectrum.

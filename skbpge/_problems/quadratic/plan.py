@@ -1,0 +1,99 @@
+"""Which starts to try, and in what order."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import chain, count, islice
+
+import numpy as np
+
+from ..._numeric import TINY, Array, abs2
+from .general_starts import general_starts
+from .measurements import General, Measurements, RankOne
+from .starts import LARGE, Frame, RankOneStarts, Start, random_vector, rescaled
+
+# With fewer measurements than this for each real unknown, try sparse starts first.
+PLENTY = 3
+# A signal counts as sparse with this many measurements for each real non-zero.
+MEASUREMENTS_PER_ENTRY = 2
+# Rows for each real unknown that the start of a large problem keeps.
+ROWS_PER_UNKNOWN = 8
+# The other rows confirm that start if they are within this share of the data.
+AGREEMENT = 1e-6
+
+
+class Plan:
+    """The starts for one X; work that does not depend on y is done once."""
+
+    def __init__(
+        self,
+        model: Measurements,
+        weights: Array,
+        power: Array,
+        *,
+        is_random: bool,
+        seed: int,
+    ) -> None:
+        self.model, self.weights, self.power = model, weights, power
+        self.is_random, self.seed = is_random, seed
+
+    @cached_property
+    def n_measurements(self) -> int:
+        """The number of rows with weight; in a small X, repeats count once."""
+        used = self.weights > 0
+        if self.model.cost > 4 * LARGE:
+            return int(np.count_nonzero(used))
+        x = random_vector(np.random.default_rng(0), self.power, self.model.is_complex)
+        return len(np.unique(np.log(np.abs(self.model(x)[used]) + TINY).round(9)))
+
+    @property
+    def most_entries(self) -> float:
+        """The most non-zeros that a signal can have and still count as sparse."""
+        parts = 2 if self.model.is_complex else 1
+        return max(1.0, self.n_measurements / (MEASUREMENTS_PER_ENTRY * parts))
+
+    def starts(self, y: Array, is_sparse: bool) -> Iterator[Start]:
+        """Yield starts without end, the likeliest first."""
+        model, rng = self.model, np.random.default_rng(self.seed)
+        if self.is_random:
+            for _ in count():
+                x = random_vector(rng, self.power, model.is_complex)
+                yield Start(rescaled(x, model(x), y, self.weights))
+        if isinstance(model, General):
+            yield from general_starts(model, y, self.weights, self.power, rng)
+        if self._sample is not None and (start := self._sampled_start(y, rng)):
+            yield start
+        starts = RankOneStarts(self._frame, y, rng)
+        dense = starts.dense()
+        if not is_sparse:
+            yield from dense
+        sparse = starts.sparse(self.most_entries)
+        if self.n_measurements >= PLENTY * model.n_real:
+            yield from chain(islice(dense, 2), islice(sparse, 3), dense)
+        yield from islice(sparse, 5)
+        if self.n_measurements > model.n_real:
+            yield from islice(dense, 2)
+        yield from chain(sparse, dense)
+
+    def _sampled_start(self, y: Array, rng: np.random.Generator) -> Start | None:
+        """Start from a sample of the rows, unless the others contradict it."""
+        assert self._sample is not None
+        start = RankOneStarts(self._sample, y, rng).spectral()
+        errors = self.weights * abs2(self.model(start.x) - y)
+        inside = errors[:: self._sample.stride].mean()
+        floor = AGREEMENT * np.mean(self.weights * y * y)
+        return start if errors.mean() <= 3 * inside + floor else None
+
+    @cached_property
+    def _frame(self) -> Frame:
+        assert isinstance(self.model, RankOne)
+        return Frame(self.model, self.weights, self.power, 1, self.n_measurements)
+
+    @cached_property
+    def _sample(self) -> Frame | None:
+        assert isinstance(self.model, RankOne)
+        rows = max(ROWS_PER_UNKNOWN * self.model.n_real, 1000)
+        stride = int(np.count_nonzero(self.weights)) // rows
+        if stride < 2 or self.model.design.cost < LARGE:
+            return None
+        frame = Frame(self.model, self.weights, self.power, stride, self.n_measurements)
+        return frame if frame.stride > 1 and 2 * frame.count >= rows else None
