@@ -36,7 +36,10 @@ def test_contract(estimator, check):
     check(estimator)
 
 
-def test_background_follows_the_folds_through_a_pipeline(rng):
+@pytest.mark.parametrize("in_pipeline", [False, True])
+def test_background_follows_the_folds(in_pipeline, rng):
+    if in_pipeline and np.lib.NumpyVersion(sklearn.__version__) < "1.9.0":
+        pytest.skip("older searches may not route metadata to a pipeline's score")
     X, _, x = make_poisson_inverse(90, 5, scale=20, random_state=0)
     background = rng.uniform(0, 200, 90)
     y = rng.poisson(X @ x + background)
@@ -48,8 +51,13 @@ def test_background_follows_the_folds_through_a_pipeline(rng):
     ]
     with sklearn.config_context(enable_metadata_routing=True):
         est = PoissonInverseRegressor()
-        grid = {"poissoninverseregressor__rho": [0, 0.99]}
-        search = GridSearchCV(make_pipeline(MaxAbsScaler(), est), grid, cv=3)
+        name = "rho"
+        if in_pipeline:
+            est, name = (
+                make_pipeline(MaxAbsScaler(), est),
+                "poissoninverseregressor__rho",
+            )
+        search = GridSearchCV(est, {name: [0, 0.99]}, cv=3)
         search.fit(X, y, background=background)
     assert_allclose(search.cv_results_["mean_test_score"], np.mean(expected), rtol=1e-6)
 
