@@ -57,6 +57,11 @@ def test_poor_starts(init, kernel):
     )
 
 
+def test_burg_kernel_does_not_take_a_heavily_shrunk_x_for_zero():
+    est = PoissonInverseRegressor(1e12, penalty="l2", kernel="burg").fit([[1]], [1])
+    assert_allclose(est.coef_, [1e-6], rtol=1e-3)
+
+
 def test_large_float32_counts_do_not_cancel():
     X, y = np.ones((1000, 1), "f4"), np.full(1000, 1e6, "f4")
     est = PoissonInverseRegressor().fit(X, y, background=np.float32(1e6 + 30))

@@ -66,8 +66,11 @@ class PoissonProblem:
             self.design, task.y, weights, background, term, limits_reach=not is_burg
         )
         g = term.convex(len(scales.unit), nonnegative=True)
-        flux = inner(self.column_sums + g.l1, scales.unit)
-        level = self._signal(task, weights) / flux if flux else 0.0
+        signal = self._signal(task, weights)
+        flux = inner(
+            self.column_sums + self._surcharge(g.l1, g.l2, signal), scales.unit
+        )
+        level = signal / flux if flux else 0.0
         if level:
             scales = scales._replace(
                 unit=level * scales.unit, image=level * scales.image
@@ -108,11 +111,14 @@ class PoissonProblem:
             total - float((weights * task.background).sum()), LEAST_SIGNAL * total
         )
 
+    def _surcharge(self, l1: Array | float, l2: Array | float, signal: float) -> Array:
+        """Return the penalty's slope where it balances a share of the signal."""
+        return l1 + np.sqrt(l2 * signal / self.n_features)
+
     def _scales(self, term: Term, signal: float) -> Scales:
         n, sums = self.n_features, self.column_sums
         is_flat = self._is_local or term.smooth is not None
-        # An l2 penalty alone would stop an equal share of the signal at this slope.
-        surcharge = term.l1 + math.sqrt(term.l2 * signal / n)
+        surcharge = float(self._surcharge(term.l1, term.l2, signal))
         cached = self._cached
         if cached and cached[0] == (is_flat, surcharge, term.smooth is None):
             return cached[1]
