@@ -22,6 +22,9 @@ from threadpoolctl import threadpool_limits
 from skbpge import PoissonInverseRegressor, QuadraticInverseRegressor, align_phase
 
 PRODUCTS = {"_times", "_transposed_times", "matvec", "rmatvec", "block_gram"}
+# Seconds for which a contestant runs again and again. Its first runs share the cores
+# with BLAS threads that the last contestant left spinning.
+BURST = 1.0
 
 
 class Stop(Exception):
@@ -95,6 +98,13 @@ def time_columns(peer, problem, optima, cap):
     return perf_counter() - began
 
 
+def best_of_burst(timer, *args):
+    began, times = perf_counter(), []
+    while perf_counter() - began < BURST:
+        times.append(timer(*args))
+    return min(times)
+
+
 def share_in_products(problem):
     profile = cProfile.Profile()
     profile.runcall(fit, problem)
@@ -110,10 +120,11 @@ def race(problem, repeats, cap, only_lbfgsb):
     if only_lbfgsb:
         peers = {k: peer for k, peer in peers.items() if k.startswith("L-BFGS-B")}
     ours, theirs = np.inf, dict.fromkeys(peers, np.inf)
-    began, rounds = perf_counter(), 0
-    while rounds < repeats or (perf_counter() - began < 5 and rounds < 10 * repeats):
-        elapsed, reached = time_ours(problem, optimum)
+    default = np.inf, np.nan
+    for _ in range(repeats):
+        elapsed, reached = best_of_burst(time_ours, problem, optimum)
         ours = min(ours, elapsed if reached <= problem.accuracy else np.inf)
+        default = min(default, best_of_burst(time_ours, problem, optimum, False))
         for name, peer in list(peers.items()):
             is_main = name.startswith("L-BFGS-B")
             # The others need only be followed until they have lost.
@@ -121,16 +132,14 @@ def race(problem, repeats, cap, only_lbfgsb):
             try:
                 for threads in (2, 1) if is_main else (2,):
                     with threadpool_limits(threads):
-                        elapsed = time_peer(peer, problem, optimum, limit)
-                    theirs[name] = min(theirs[name], elapsed)
+                        run = time_peer, peer, problem, optimum, limit
+                        theirs[name] = min(theirs[name], best_of_burst(*run))
             except ImportError:
                 del peers[name], theirs[name]
                 continue
             # A long run averages its own noise, and a lost cause needs no repeat.
             if theirs[name] > min(3 * min(theirs.values()), 3):
                 del peers[name]
-        rounds += 1
-    default = min(time_ours(problem, optimum, stop_early=False) for _ in range(repeats))
     return ours, theirs, default
 
 
