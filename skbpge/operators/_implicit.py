@@ -21,6 +21,8 @@ EXACT_COST = 2e9
 PROBES, CHANCE = 16, 4.0
 # Columns inspected for negative entries, which products cannot rule out.
 SPOT_CHECKS = 3
+# Negative eigenvalues up to this share of the diagonal are left to the damping.
+LEAST_EIGENVALUE = 1e-13
 
 
 class Implicit(Design):
@@ -65,7 +67,7 @@ class Implicit(Design):
             for i, unit in enumerate(units):
                 back = self.adjoint(scale.conj() * (unit * column).real)
                 gram[k * len(units) + i] = as_real(back[on])
-        return 0.5 * (gram + gram.T)
+        return _semidefinite(0.5 * (gram + gram.T))
 
     def gram_cost(self, n: int) -> float:
         return 2 * n * self.cost
@@ -157,6 +159,22 @@ class Implicit(Design):
                     f"{left:.6g} but <rmatvec(v), x> is {right:.6g}. rmatvec must be "
                     "the conjugate transpose of matvec."
                 )
+
+
+def _semidefinite(gram: Array) -> Array:
+    """Reflect the negative eigenvalues that an operator's round-off can cause."""
+    if not np.isfinite(gram).all():
+        return gram  # the caller reports the overflow
+    root = np.sqrt(np.abs(gram.diagonal()))
+    root[root == 0] = 1.0
+    scaled = gram / root / root[:, None]
+    try:
+        np.linalg.cholesky(scaled + LEAST_EIGENVALUE * np.eye(len(gram)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(scaled)
+        factor = root[:, None] * vectors * np.sqrt(np.abs(values))
+        return factor @ factor.T
+    return gram
 
 
 def _probe(product: Callable[[Array], Array], weights: Array) -> Array:
