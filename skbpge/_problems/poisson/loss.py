@@ -13,6 +13,8 @@ from ..term import PenalisedLoss, Term
 STEEP = 1e100
 # Longer vectors are recomputed rather than kept, to save memory.
 LONG = 2**20
+# A mean may fall to this many times below its count in one step.
+DEEPEST = 30.0
 
 
 class PoissonLoss(PenalisedLoss):
@@ -95,8 +97,20 @@ class PoissonLoss(PenalisedLoss):
     def misfit_divergence(self, point: Point, base: Point) -> float:
         change = point.z - base.z
         change /= self.mean(base)
+        if self._limits_reach and change.min() < -0.5 and self._plunges(point, change):
+            return math.inf
         change -= np.log1p(change)
         return inner(self.counts, change) - 4 * self.design.eps**2 * self.total
+
+    def _plunges(self, point: Point, change: Array) -> bool:
+        """Tell whether a mean has more than halved, to far below its count.
+
+        The logarithm charges little for that, but the way back is long, and from
+        an FFT's round-off there is none.
+        """
+        rows = np.flatnonzero(change < -0.5)
+        ceiling = DEEPEST * self.weights[rows] * self.mean(point)[rows]
+        return bool((self.counts[rows] > ceiling).any())
 
     def rounding(self, point: Point) -> float:
         eps, value = self.design.eps, abs(point.value)

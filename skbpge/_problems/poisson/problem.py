@@ -20,9 +20,9 @@ NUDGE = 1e-3
 # On a grid all unknowns have one unit, so a barely seen one, as in the margin of a
 # blur, is priced at no less than this share of the mean.
 LEAST_PRICE = 0.01
-# An FFT cannot resolve a mean below this many times its round-off, or this share of
-# the largest count.
-RESOLUTION, COARSEST = 1e5, 4e-6
+# The least mean that can be resolved, as a share of the largest count: this many
+# times an FFT's round-off, but within these limits.
+RESOLUTION, FINEST, COARSEST = 1e5, 1e-12, 4e-6
 
 
 class PoissonProblem:
@@ -61,9 +61,9 @@ class PoissonProblem:
         scales = self._scales(term, self._signal(task, self.weights))
         weights, unexplained = self._explained(task, scales)
         is_burg = settings.is_fixed or settings.kernel == "burg"
-        background = self._resolvable(task)
+        y, background = self._resolvable(task)
         loss = PoissonLoss(
-            self.design, task.y, weights, background, term, limits_reach=not is_burg
+            self.design, y, weights, background, term, limits_reach=not is_burg
         )
         g = term.convex(len(scales.unit), nonnegative=True)
         signal = self._signal(task, weights)
@@ -144,16 +144,18 @@ class PoissonProblem:
         is_dead &= (task.background == 0) & (self.weights * task.y > 0)
         return np.where(is_dead, 0.0, self.weights), np.flatnonzero(is_dead).tolist()
 
-    def _resolvable(self, task: Task) -> Array | float:
-        """Return the background, raised where counts drown in an FFT's round-off."""
-        if not self.design.noise:
-            return task.background
-        share = min(RESOLUTION * self.design.noise, COARSEST)
+    def _resolvable(self, task: Task) -> tuple[Array, Array | float]:
+        """Return y and the background, both raised where a count drowns in round-off.
+
+        Such a count adds nothing to the objective, but walls off a mean of zero.
+        """
+        share = min(max(RESOLUTION * self.design.noise, FINEST), COARSEST)
         least = share * task.y.max(where=self.weights > 0, initial=0.0)
         is_faint = (task.y > 0) & (task.y < least)
         if not is_faint.any():
-            return task.background
-        return np.maximum(task.background, least * is_faint)
+            return task.y, task.background
+        shift = is_faint * np.maximum(least - task.background, 0.0)
+        return task.y + shift, task.background + shift
 
     def _given_start(self, task: Task, default: Point, is_burg: bool) -> Point:
         """Return the task's start, moved inside the domain if it is not."""
