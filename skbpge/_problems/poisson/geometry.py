@@ -16,6 +16,7 @@ from ...engine import (
 )
 from .. import newton
 from .certificate import PoissonOptimality
+from .deflation import StiffDirections
 from .loss import PoissonLoss
 
 # The diagonal kernel is that of EM at x + floor, so that zeros can move. The floor
@@ -32,12 +33,18 @@ EVEN = 1.2
 SCORING_STEPS = 2
 # The rank-one term overstates the top eigenvalue by this, as the fit goes stale.
 MARGIN = 1.3
+# Easy problems are nearly done by this step; the others learn more stiff directions.
+FIRST_OBSERVED = 5
 # Refits cost a product, so their spacing grows by this factor, up to a limit.
 REFIT_GROWTH, MAX_REFIT_GAP = 2.0, 32
 # A fresh kernel bounds the Hessian with L = 1, so an L above this calls for a refit.
 STALE = 2.0
-# The least curvature of a column, as a share of the typical one.
-LEAST_CURVATURE = 1e-3
+# The least curvature of a column, as a share of the typical one. That is capped, or a
+# few rows with means near zero would stiffen every column.
+LEAST_CURVATURE, MOST_TYPICAL = 1e-3, 10.0
+# A mean far above its count is flat now, but steep where it is heading. So the count
+# is taken to be at least this share of it.
+LEAST_COUNT = 0.3
 # Copying columns pays only on an X of this cost, and if it leaves at most this share.
 WORKING_SET_COST, WORKING_SET_SHARE = 4e5, 0.65
 # A working set is copied again once no more than this share of it is needed.
@@ -97,6 +104,8 @@ class Geometry:
         self._damping = newton.Damping(design.eps)
         self._step = self._next_refit = 0
         self._spent, self._scoring_steps = 0.0, SCORING_STEPS if is_cold else 0
+        self._may_deflate = loss.term.smooth is None and StiffDirections.pay_on(design)
+        self._stiff: StiffDirections | None = None
         self._kernel: Kernel
 
     def __call__(self, point: Point, constant: float) -> Kernel:
@@ -104,16 +113,19 @@ class Geometry:
         if self._is_newton:
             return self._hessian(point, constant)
         self._spent += newton.iteration_cost(self.loss.part)
+        if self._may_deflate and step == FIRST_OBSERVED:
+            self._stiff = StiffDirections(self.loss)
         is_stale = constant > STALE or self.optimality.found_violation
         if step >= self._next_refit or is_stale:
             gap = min(max(1, math.ceil(step * (REFIT_GROWTH - 1))), MAX_REFIT_GAP)
             self._next_refit, self.optimality.found_violation = step + gap, False
             if self._may_switch and self._newton_pays(point):
-                self._is_newton = True
+                self._is_newton, self._stiff = True, None
                 self.loss.restrict(None, self.loss.design)
                 return self._hessian(point, 1.0)
             self._kernel = self._diagonal(point, constant)
-            self._screen(point)
+        elif self._stiff:
+            self._stiff.observe(point)
         return self._kernel
 
     def _newton_pays(self, point: Point) -> bool:
@@ -137,12 +149,15 @@ class Geometry:
         """Bound the Hessian by diag(q / u), and split off its top eigenvector, u."""
         loss, price = self.loss, self.scales.price
         floor = self._floor(point.x) * min(max(OVERLAP / constant, 1.0), HIGHEST_FLOOR)
-        q, top = self._curvature_along(point, point.z + floor * self.scales.image)
+        bend, q, top = self._curvature_along(point, point.z + floor * self.scales.image)
         u = self._lifted(point.x, floor)
-        typical = top / inner(price, u) or 1.0
+        typical = min(top / inner(price, u) or 1.0, MOST_TYPICAL)
         diagonal = np.maximum(q, LEAST_CURVATURE * typical * price) / u
         loss.term.add_curvature(diagonal, point.x)
         check_curvature(diagonal)
+        self._screen(point)
+        if self._stiff:
+            return self._stiff.kernel(point, diagonal, (bend, q))
         if loss.design.is_local or not top > 0:  # a blur has no one stiff direction
             return DiagonalKernel(diagonal)
         direction = np.maximum(q, 0.0) * math.sqrt(MARGIN / top)
@@ -154,19 +169,24 @@ class Geometry:
         u[u == 0] = 1.0
         return u
 
-    def _curvature_along(self, point: Point, image: Array) -> tuple[Array, float]:
-        """Return Hu and uᵀHu, given Xu, and give the point its full gradient."""
+    def _curvature_along(
+        self, point: Point, image: Array
+    ) -> tuple[Array, Array, float]:
+        """Return CXu, Hu and uᵀHu, given Xu, and give the point its full gradient."""
         loss = self.loss
         ratio = image / loss.mean(point)
-        bend = loss.counts / loss.mean(point) * ratio
+        bend = np.maximum(loss.counts / loss.mean(point), LEAST_COUNT * loss.weights)
+        bend *= ratio
         top, highest = inner(bend, image), ratio.max()
         is_even = highest > 0 and ((ratio == 0) | (EVEN * ratio >= highest)).all()
         del image, ratio
         if not is_even or loss.term.smooth is not None:
-            return loss.sweep(point, bend)[0], top
+            return bend, loss.sweep(point, bend)[0], top
         # Hu is then a multiple of Xᵀ(w y / mean): the column sums minus the gradient.
-        multiple = bend.sum() / (loss.counts / loss.mean(point)).sum()
-        return multiple * (self.scales.sums - loss.full_gradient(point)), top
+        ratio = loss.counts / loss.mean(point)
+        multiple = bend.sum() / ratio.sum()
+        q = multiple * (self.scales.sums - loss.full_gradient(point))
+        return multiple * ratio, q, top
 
     def _screen(self, point: Point) -> None:
         """Choose the working set, given the full gradient at a point."""

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from helpers import IGNORE_CONVERGENCE, poisson_optimum
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.optimize import nnls
+
+from skbpge import PoissonInverseRegressor
+from skbpge._problems.poisson.deflation import DeflatedKernel, StiffDirections
+from skbpge.engine import ElasticNet
+
+
+@pytest.fixture(scope="module")
+def scan():
+    """Parallel beams through a disc with a hot spot, and a background of 2."""
+    v, u = np.indices((40, 40)).reshape(2, -1) - 19.5
+    views = []
+    for angle in np.linspace(0, np.pi, 40, endpoint=False):
+        bins = np.round(u * np.cos(angle) + v * np.sin(angle)).astype(int) + 29
+        views.append(sparse.csr_array((np.ones(1600), (bins, range(1600))), (59, 1600)))
+    X = sparse.vstack(views, "csr")
+    x = 3.0 * (np.hypot(u, v) < 13) + 9.0 * (np.hypot(u - 4, v) < 3)
+    return X, np.random.default_rng(0).poisson(X @ x + 2)
+
+
+@pytest.mark.parametrize("l2", [0.0, 0.7])
+def test_step_solves_its_subproblem(l2):
+    rng = np.random.default_rng(0)
+    on = np.sort(rng.choice(40, 30, replace=False))
+    d, V = rng.uniform(1, 2, 30), rng.standard_normal((5, 30))
+    kernel = DeflatedKernel(d, V, on)
+    g = ElasticNet(l1=0.3, l2=l2, nonnegative=True)
+    for constant in 1.0, 0.1, 3.0:  # the steps share a matrix, which must keep up
+        y, gradient = np.zeros(40), rng.standard_normal(40)
+        y[on] = rng.uniform(-0.2, 1, 30)
+        M = constant * np.diag(d) + V.T @ V
+        factor = np.linalg.cholesky(M + l2 * np.eye(30))
+        target = np.linalg.solve(factor, M @ y[on] - gradient[on] - 0.3)
+        expected = np.zeros(40)
+        expected[on] = nnls(factor.T, target)[0]
+        x = kernel._for_constant(constant).step(y, gradient, 1 / constant, g)
+        assert_allclose(x, expected, atol=1e-12)
+        distance = constant * kernel._for_constant(constant).distance(x, y)
+        assert distance == pytest.approx(0.5 * (x - y)[on] @ M @ (x - y)[on])
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_directions_stay_below_the_hessian(scan, dtype, monkeypatch):
+    (X, y), shares, build = scan, [], StiffDirections.kernel
+
+    def checked(self, point, *args):
+        kernel = build(self, point, *args)
+        root = np.sqrt(y) / (X @ point.x + 2)
+        # The moves most likely to break the bound are those along the directions.
+        moves = (kernel.directions / kernel.diagonal).T
+        true = np.square(root[:, None] * (X[:, kernel.columns] @ moves)).sum(axis=0)
+        shares.append(np.max(np.square(kernel.directions @ moves).sum(axis=0) / true))
+        return kernel
+
+    monkeypatch.setattr(StiffDirections, "kernel", checked)
+    PoissonInverseRegressor(kernel="diagonal").fit(X.astype(dtype), y, background=2)
+    assert len(shares) > 3
+    assert 0.5 < min(shares) <= max(shares) < 1 + 1e-3
+
+
+@pytest.mark.parametrize("penalty", ["l1", "l2"])
+def test_fit_agrees_with_another_solver(scan, penalty):
+    X, y = scan
+    weights = np.random.default_rng(1).integers(0, 3, len(y))
+    est = PoissonInverseRegressor(kernel="diagonal", theta=0.1, penalty=penalty)
+    est.fit(X, y, sample_weight=weights, background=2)
+    best, _ = poisson_optimum(X, y, weights, 2, **{penalty: 0.1})
+    assert est.converged_
+    assert est.objective_ == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.filterwarnings(IGNORE_CONVERGENCE)
+def test_it_saves_iterations(scan, monkeypatch):
+    est = PoissonInverseRegressor(kernel="diagonal")
+    deflated = est.fit(*scan, background=2).n_iter_
+    monkeypatch.setattr(StiffDirections, "pay_on", lambda design: False)
+    assert deflated < 0.8 * est.fit(*scan, background=2).n_iter_

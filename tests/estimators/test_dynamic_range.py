@@ -1,0 +1,70 @@
+"""Means that span many decades, with no background to hold them off zero."""
+
+import numpy as np
+import pytest
+from helpers import IGNORE_CONVERGENCE
+from numpy.testing import assert_allclose
+from scipy import fft
+from scipy.sparse.linalg import LinearOperator
+from scipy.special import kl_div
+
+from skbpge import PoissonInverseRegressor
+from skbpge.operators import Convolution
+
+
+def gaussian(offsets, sigma):
+    return np.exp(-0.5 * (offsets / sigma) ** 2)
+
+
+BLOB = gaussian(np.hypot(*np.indices((48, 48)) - 20.0), 4).ravel()
+
+
+def test_noiseless_lines_whose_tails_underflow():
+    X = gaussian(np.linspace(0, 1, 400)[:, None] - np.linspace(0, 1, 200), 0.01)
+    x = np.zeros(200)
+    x[[40, 100, 113]] = 100, 300, 50
+    est = PoissonInverseRegressor().fit(X, X @ x)
+    assert est.converged_
+    assert_allclose(est.coef_, x, atol=1e-6)
+
+
+def test_a_count_below_the_resolution_is_still_fitted():
+    est = PoissonInverseRegressor().fit(np.eye(2), [1e9, 1e-5])
+    assert_allclose(est.coef_, [1e9, 1e-5], rtol=1e-4)
+
+
+@pytest.mark.filterwarnings(IGNORE_CONVERGENCE)
+def test_faint_rows_do_not_freeze_the_bright_unknowns():
+    X = gaussian(np.arange(300.0)[:, None] - np.arange(300), 1.0)
+    x = gaussian(np.arange(300.0) - 100, 10)
+    est = PoissonInverseRegressor(kernel="diagonal", max_iter=500).fit(X, X @ x)
+    assert_allclose(est.coef_, x, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_bright_blur_on_a_black_field(seed):
+    psf = gaussian(np.hypot(*np.indices((11, 11)) - 5.0), 1.3)
+    X = Convolution(psf / psf.sum(), (48, 48), "periodic")
+    mean = np.maximum(X @ (1e7 * BLOB), 0)
+    y = np.random.default_rng(seed).poisson(mean)
+    est = PoissonInverseRegressor().fit(X, y)
+    assert est.converged_
+    assert est.objective_ < kl_div(y, mean).sum()
+
+
+@pytest.mark.filterwarnings(IGNORE_CONVERGENCE)
+@pytest.mark.parametrize("seed", range(4))
+def test_hessian_of_a_single_precision_fft(seed):
+    rng, n = np.random.default_rng(seed), 200
+    psf = gaussian(np.minimum(np.arange(n), n - np.arange(n)), 2 + seed % 3)
+    response = fft.rfft((psf / psf.sum()).astype("f4"))
+
+    def blur(v):
+        return fft.irfft(response * fft.rfft(v.ravel().astype("f4")), n)
+
+    x = np.zeros(n)
+    x[rng.choice(n, 4)] = np.logspace(2, 5, 4)
+    y = rng.poisson(np.maximum(blur(x), 0))
+    X = LinearOperator((n, n), blur, blur, dtype="f4")
+    est = PoissonInverseRegressor(kernel="hessian").fit(X, y)
+    assert est.coef_.sum() == pytest.approx(y.sum(), rel=0.01)
