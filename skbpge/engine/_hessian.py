@@ -65,17 +65,18 @@ class HessianKernel(QuadraticKernel):
         is_smooth = not (g.nonnegative or g._has_l1)
         if not is_smooth and (y.dtype.kind == "c" or sparse.issparse(self.matrix)):
             return self._iterative_step(y, gradient, size, g)
-        matrix = self.matrix
+        matrix, slope = self.matrix, gradient
         if g._has_l2:
-            gradient = gradient + g.l2 * y
+            slope = gradient + g.l2 * y
             ridge = np.broadcast_to(size * g.l2, y.shape).repeat(y.itemsize // 8)
             matrix = matrix + sparse.diags_array(ridge)
         if g.nonnegative:
-            return nonnegative_step(matrix, y, size * (gradient + g.l1))
+            return nonnegative_step(matrix, y, size * (slope + g.l1))
         if g._has_l1:
-            return lasso_step(matrix, y, size * gradient, np.asarray(size * g.l1))
+            x = lasso_step(matrix, y, size * slope, np.asarray(size * g.l1))
+            return self._iterative_step(y, gradient, size, g) if x is None else x
         solve = _factor(matrix) if g._has_l2 else self._solve
-        return y - size * solve(as_real(gradient)).view(y.dtype)
+        return y - size * solve(as_real(slope)).view(y.dtype)
 
     @cached_property
     def _solve(self) -> Callable[[Array], Array]:

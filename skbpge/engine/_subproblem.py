@@ -15,6 +15,8 @@ UNTHREADED = 96
 SMALL = 80
 # Rounds of pivoting before falling back on NNLS, which is slower but cannot cycle.
 MAX_PIVOTS = 40
+# With signs to guess, pivoting either ends soon or swings for ever.
+MAX_SIGN_PIVOTS = 12
 
 
 def cholesky(matrix: Array) -> Array:
@@ -71,8 +73,11 @@ def _pivot(matrix: Array, y: Array, slope: Array) -> Array | None:
     return None
 
 
-def lasso_step(matrix: Array, y: Array, slope: Array, l1: Array) -> Array:
-    """Minimise the same quadratic plus Σ l1ⱼ|xⱼ| over all x, orthant by orthant."""
+def lasso_step(matrix: Array, y: Array, slope: Array, l1: Array) -> Array | None:
+    """Minimise the same quadratic plus Σ l1ⱼ|xⱼ| over all x, or give up if dear."""
+    if len(y) > SMALL:
+        return _pivot_signs(matrix, y, slope, l1)
+    # Solve on one orthant, and cross to the next while that helps.
     sign = np.where(np.where(y == 0, -slope, y) < 0, -1.0, 1.0)
     for _ in range(MAX_PIVOTS):
         flipped = matrix * sign * sign[:, None]
@@ -82,3 +87,20 @@ def lasso_step(matrix: Array, y: Array, slope: Array, l1: Array) -> Array:
             break
         sign[crosses] *= -1
     return x
+
+
+def _pivot_signs(matrix: Array, y: Array, slope: Array, l1: Array) -> Array | None:
+    """Guess the signs, solve for the non-zeros, and correct the wrong guesses."""
+    sign = np.sign(y)
+    for _ in range(MAX_SIGN_PIVOTS):
+        x = np.where(sign != 0, y, 0.0)
+        index = np.flatnonzero(sign)
+        if index.size:
+            pull = slope + matrix @ (x - y) + l1 * sign
+            x[index] -= solver(block(matrix, index))(pull[index])
+        gradient = slope + matrix @ (x - y)
+        leaves, enters = x * sign < 0, (sign == 0) & (np.abs(gradient) > l1)
+        if not (leaves.any() or enters.any()):
+            return x
+        sign[leaves], sign[enters] = 0.0, -np.sign(gradient[enters])
+    return None

@@ -101,3 +101,14 @@ def test_large_nonnegative_newton_step_meets_its_conditions(rng):
     x = HessianKernel(matrix).step(y, gradient, 1.0, ElasticNet(nonnegative=True))
     assert 0 < np.count_nonzero(x) < 150
     assert_allclose(np.minimum(x, gradient + matrix @ (x - y)), 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("rows", [400, 40])  # with few, pivoting gives up
+def test_large_l1_newton_step_meets_its_conditions(rows, rng):
+    root = rng.standard_normal((rows, 150))
+    matrix = root.T @ root / rows + 0.01 * np.eye(150)
+    y, g = rng.standard_normal(150), ElasticNet(l1=0.1)
+    gradient = matrix @ rng.standard_normal(150)
+    x = HessianKernel(matrix).step(y, gradient, 1.0, g)
+    slope = gradient + matrix @ (x - y)
+    assert_allclose(g.prox(x - 0.1 * slope, 0.1), x, atol=1e-6)
