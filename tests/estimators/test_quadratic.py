@@ -202,3 +202,24 @@ def test_too_few_measurements(m, field):
     X, y, _ = make_quadratic_inverse(m, 10, density=1, field=field, random_state=0)
     with pytest.warns(UserWarning, match="Too few measurements"):
         QuadraticInverseRegressor().fit(X, y)
+
+
+def test_auto_keeps_the_quartic_kernel_for_l1_with_few_rows(rng):
+    X, y, _ = make_quadratic_inverse(100, 200, density=0.02, random_state=0)
+    y = y + 0.5 * rng.standard_normal(100)
+    auto, quartic = (
+        QuadraticInverseRegressor(0.3, kernel=kernel).fit(X, y)
+        for kernel in ("auto", "quartic")
+    )
+    assert auto.n_iter_ > 100
+    assert_array_equal(auto.coef_, quartic.coef_)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_binary_patterns_in_dim_light(seed):
+    rng = np.random.default_rng(seed)
+    X, x = rng.integers(0, 2, (384, 64)), rng.random(64)
+    x *= np.sqrt(2 / np.mean((X @ x) ** 2))
+    y = rng.poisson((X @ x) ** 2)
+    from_truth = QuadraticInverseRegressor(init=x).fit(X, y).objective_
+    assert QuadraticInverseRegressor().fit(X, y).objective_ < 1.001 * from_truth

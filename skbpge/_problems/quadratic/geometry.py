@@ -19,6 +19,8 @@ LEAST_CURVATURE = 1e-6
 PLAIN_DAMPING = 1e-4
 # With the complex l1 penalty a Newton step is itself about this many iterations.
 INNER_STEPS = 300
+# With the real l1 penalty it costs about as much as this many plain Newton steps.
+L1_PIVOTS = 4
 # Iterations between refits of a kernel that holds a penalty's curvature.
 REFIT_GAP = 10
 
@@ -35,6 +37,7 @@ class Geometry:
             model.check_newton()
         self.live = live
         self._damping = newton.Damping(model.eps)
+        self._is_underdetermined = np.count_nonzero(loss.weights) < model.n_real
         self._step = 0
         self._is_newton = name == "hessian"
         self._kernel: Kernel
@@ -51,10 +54,14 @@ class Geometry:
         return self._kernel
 
     def _newton_pays(self, step: int) -> bool:
-        model = self.loss.model
-        if self.loss.term.l1 and model.is_complex:
+        model, has_l1 = self.loss.model, self.loss.term.l1 > 0
+        # On a singular Hessian the l1 step is as hard as the whole problem.
+        if has_l1 and self._is_underdetermined and not model.newton_pays(0.0):
+            return False
+        if has_l1 and model.is_complex:
             return step >= INNER_STEPS and model.newton_pays(0.1 * step * model.cost)
-        return model.newton_pays(step * model.cost * self.loss.term.newton_worth)
+        worth = self.loss.term.newton_worth / (L1_PIVOTS if has_l1 else 1)
+        return model.newton_pays(step * model.cost * worth)
 
     def _first_order(self, point: Point) -> Kernel:
         loss = self.loss

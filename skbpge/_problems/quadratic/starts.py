@@ -147,20 +147,19 @@ class RankOneStarts:
         )
         return self._rough(x, steps)
 
-    def flat(self) -> Start:
+    def flat(self, *, is_fitted: bool = True) -> Start:
         """Start from equal entries, which suits non-negative patterns and signals."""
-        return self._rough(self.model.in_field(self.frame.power**-0.5))
-
-    def random(self) -> Start:
-        """Start from a random direction."""
-        return self._rough(
-            random_vector(self.rng, self.frame.power, self.model.is_complex)
-        )
+        x = self.model.in_field(self.frame.power**-0.5)
+        if is_fitted:
+            return self._rough(x)
+        return Start(rescaled(x, self.model(x), self.y, self.frame.weights))
 
     def dense(self) -> Iterator[Start]:
         """Yield starts for a dense signal, the likeliest first."""
         yield self.spectral()
         yield self.flat()
+        if self.frame.whitening:  # in dim light, dark rows mislead the middle stage
+            yield self.flat(is_fitted=False)
         for _ in count():
             yield self.spectral(effort=0.1)  # still mostly random
 
