@@ -57,15 +57,21 @@ def nonnegative_step(matrix: Array, y: Array, slope: Array) -> Array:
         return np.full_like(y, np.nan)
 
 
+def _solve_on(free: Array, matrix: Array, y: Array, slope: Array) -> Array:
+    """Minimise the quadratic over the free entries, with the others at zero."""
+    x = np.where(free, y, 0.0)
+    index = np.flatnonzero(free)
+    if index.size:
+        pull = slope + matrix @ (x - y)
+        x[index] -= solver(block(matrix, index))(pull[index])
+    return x
+
+
 def _pivot(matrix: Array, y: Array, slope: Array) -> Array | None:
     """Guess the zeros, solve for the rest, and exchange the wrong guesses at once."""
     free = y > 0
     for _ in range(MAX_PIVOTS):
-        x = np.where(free, y, 0.0)
-        index = np.flatnonzero(free)
-        if index.size:
-            pull = slope + matrix @ (x - y)
-            x[index] -= solver(block(matrix, index))(pull[index])
+        x = _solve_on(free, matrix, y, slope)
         wrong = np.where(free, x < 0, slope + matrix @ (x - y) < 0)
         if not wrong.any():
             return x
@@ -93,11 +99,7 @@ def _pivot_signs(matrix: Array, y: Array, slope: Array, l1: Array) -> Array | No
     """Guess the signs, solve for the non-zeros, and correct the wrong guesses."""
     sign = np.sign(y)
     for _ in range(MAX_SIGN_PIVOTS):
-        x = np.where(sign != 0, y, 0.0)
-        index = np.flatnonzero(sign)
-        if index.size:
-            pull = slope + matrix @ (x - y) + l1 * sign
-            x[index] -= solver(block(matrix, index))(pull[index])
+        x = _solve_on(sign != 0, matrix, y, slope + l1 * sign)
         gradient = slope + matrix @ (x - y)
         leaves, enters = x * sign < 0, (sign == 0) & (np.abs(gradient) > l1)
         if not (leaves.any() or enters.any()):

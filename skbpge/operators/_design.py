@@ -63,6 +63,11 @@ class Design(ABC):
     def check(self, nonnegative: bool) -> None:
         """Refuse entries that are not finite, or negative where that matters."""
 
+    @property
+    def rounding(self) -> float:
+        """The share of a product that may be rounding error, of either kind."""
+        return 8 * self.eps + self.noise
+
     def row_norms(self) -> Array:
         """Return Σⱼ |Xᵢⱼ|² exactly, where ``row_power`` may estimate."""
         return self.row_power(np.ones(self.shape[1]))

@@ -36,7 +36,7 @@ class PoissonOptimality:
     ) -> None:
         self.loss, self.g, self.tol, self.typical = loss, g, tol, typical
         self.price = price
-        self._rounding = 8 * loss.design.eps + loss.design.noise
+        self._rounding = loss.design.rounding
         # Set when the working set has converged, but a column outside it should enter.
         self.found_violation = False
         self.latest = math.inf

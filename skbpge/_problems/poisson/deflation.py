@@ -156,7 +156,7 @@ class StiffDirections:
         weighted = rows * root
         gram = weighted @ weighted.T
         # A small change of the gradient has the rounding error of the whole gradient.
-        error = (8 * loss.design.eps + loss.design.noise) * norm(loss.weights * root)
+        error = loss.design.rounding * norm(loss.weights * root)
         doubt = error * error * np.eye(len(rows))
         doubt[:kept, :kept] = self._doubt
         doubt += np.diag(RIDGE * (gram + doubt).diagonal() + TINY)

@@ -113,7 +113,7 @@ class QuadraticProblem:
         if settings.is_fixed or not _is_finished(result):
             return result
         if task.is_warm:  # zero would trap a path of falling θ
-            is_trapped = result.objective >= (1 - SAME) * loss.at_zero()
+            is_trapped = _is_trapped(loss, result)
             return self._search(loss, task.y, settings) if is_trapped else result
         if self.n_init == 1 or not isinstance(self.model, General):
             return result
@@ -165,7 +165,7 @@ class QuadraticProblem:
                 result = self._run(loss, start.x * self.live, settings)
                 spent += result.n_iter * self.model.cost
                 # Zero traps many starts, so two that end there prove nothing.
-                is_trapped = result.objective >= (1 - SAME) * loss.at_zero()
+                is_trapped = _is_trapped(loss, result)
                 n_trapped += is_trapped
                 agrees = best is not None and _agree(best, result, loss.energy)
                 if best is None or (result.objective < best.objective and not agrees):
@@ -215,6 +215,11 @@ def _is_finished(result: Result) -> bool:
     if result.stop_reason == "max_iter":
         return result.n_iter >= LONG_RUN
     return result.stop_reason in ("optimality", "stalled")
+
+
+def _is_trapped(loss: QuadraticLoss, result: Result) -> bool:
+    """Tell whether a fit did no better than zero."""
+    return result.objective >= (1 - SAME) * loss.at_zero()
 
 
 def _agree(a: Result, b: Result, energy: float) -> bool:
