@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import sys
 from collections.abc import Sequence
 from numbers import Integral, Real
 from types import ModuleType
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn.utils import check_random_state
 
 from ._numeric import Array, double
 
@@ -61,10 +63,10 @@ def check_shape(name: str, value: Any) -> tuple[int, ...]:
 
 def as_seed(random_state: Any) -> int:
     """Return an integer seed for what scikit-learn accepts as ``random_state``."""
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**31))
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31 - 1))
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        return int(check_random_state(random_state).randint(2**31 - 1))
     if isinstance(random_state, Integral) and 0 <= int(random_state) < 2**32:
         return int(random_state)
     raise ValueError(
@@ -78,6 +80,29 @@ def is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
+def is_dask(value: Any) -> bool:
+    """Tell a Dask array, without importing Dask."""
+    module = sys.modules.get("dask.array")
+    return module is not None and isinstance(value, module.Array)
+
+
+def overrides(instance: object, base: type, *methods: str) -> bool:
+    """Tell whether any of these methods of an instance is not that of ``base``."""
+    return any(
+        getattr(getattr(instance, name), "__func__", None) is not getattr(base, name)
+        for name in methods
+    )
+
+
+def check_unmasked(name: str, value: Any) -> None:
+    """Refuse masked entries, whose mask NumPy would drop."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has masked entries. Fill them, and give the measurements "
+            "concerned a sample_weight of 0."
+        )
+
+
 def check_finite(name: str, values: Array) -> None:
     """Refuse NaN and infinity."""
     if not np.isfinite(values).all():
@@ -89,11 +114,10 @@ def as_numbers(name: str, value: Any) -> Array:
     """Convert to an array of any numeric type, copying only where needed."""
     if sparse.issparse(value):
         raise ValueError(f"{name} must be dense; call {name}.toarray().")
-    if np.ma.is_masked(value):
-        raise ValueError(
-            f"{name} has masked entries. Fill them, and give the measurements "
-            "concerned a sample_weight of 0."
-        )
+    value = value.compute() if is_dask(value) else value
+    check_unmasked(name, value)
+    if _mixes_numbers(value):  # NumPy would go by way of Python objects
+        return value.to_numpy(np.float64, na_value=np.nan)
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -106,6 +130,15 @@ def as_numbers(name: str, value: Any) -> Array:
         )
         raise ValueError(f"{name} must be numeric, but holds {kind}.")
     return array
+
+
+def _mixes_numbers(value: Any) -> bool:
+    """Tell a pandas frame of real columns, some boolean or nullable."""
+    if not (hasattr(value, "iloc") and value.ndim == 2):
+        return False
+    dtypes = set(value.dtypes)
+    is_plain = all(isinstance(t, np.dtype) and t.kind != "b" for t in dtypes)
+    return not is_plain and all(t.kind in "biuf" for t in dtypes)
 
 
 def _from_objects(name: str, array: Array) -> Array:

@@ -37,23 +37,31 @@ def add_adjoint_difference(total: Array, edges: Array, axis: int) -> None:
     flat[shift:] += edges.ravel()[:-shift]
 
 
-def add_edge_ends(weights: Array) -> Array:
-    """Return, at each cell, the total weight of the edges that meet there."""
-    total = np.zeros(weights.size)
-    for axis in range(weights.ndim):
-        edges = _clear_last(weights.copy(), axis).ravel()
-        shift = _shift(weights.shape, axis)
-        total += edges
-        total[shift:] += edges[:-shift]
-    return total.reshape(weights.shape)
+def add_adjoint_sum(total: Array, edges: Array, axis: int) -> None:
+    """Add each edge's value to both of its ends; those of the last cell must be 0."""
+    flat, shift = total.reshape(-1), _shift(total.shape, axis)
+    flat += edges.ravel()
+    flat[shift:] += edges.ravel()[:-shift]
 
 
-def laplacian(weights: Array) -> Any:
-    """Return the sparse Hessian of ½ Σ weights ‖∇x‖²."""
-    matrix = sparse.diags_array(add_edge_ends(weights).ravel())
-    for axis in np.flatnonzero(np.array(weights.shape) > 1).tolist():
-        shift = _shift(weights.shape, axis)
-        edges = -_clear_last(weights.copy(), axis).ravel()[:-shift]
+def add_edge_ends(weights: Array | list[Array]) -> Array:
+    """Return, at each cell, the total weight of the edges that meet there.
+
+    The weights are one array for all the axes, or a list with one for each.
+    """
+    each = weights if isinstance(weights, list) else [weights] * weights.ndim
+    total = np.zeros(each[0].shape)
+    for axis, edges in enumerate(each):
+        add_adjoint_sum(total, _clear_last(edges.copy(), axis), axis)
+    return total
+
+
+def laplacian(weights: list[Array]) -> Any:
+    """Return the sparse Hessian of ½ Σ weights (∇x)², with weights for each axis."""
+    matrix, shape = sparse.diags_array(add_edge_ends(weights).ravel()), weights[0].shape
+    for axis in np.flatnonzero(np.array(shape) > 1).tolist():
+        shift = _shift(shape, axis)
+        edges = -_clear_last(weights[axis].copy(), axis).ravel()[:-shift]
         matrix = matrix + sparse.diags_array([edges, edges], offsets=[shift, -shift])
     return matrix
 

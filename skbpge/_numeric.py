@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
+SINGLE_EPS = float(np.finfo(np.float32).eps)
 TINY = float(np.finfo(np.float64).tiny)
-# BLAS gives longer dot products to threads, which gain nothing and then spin on the
-# cores that sparse products and FFTs need.
+# BLAS threads longer dot products, gains nothing, and spins on the cores FFTs need.
 UNTHREADED_DOT = 10_000
 
 
@@ -21,6 +21,11 @@ def inner(a: Array, b: Array) -> float:
     if a.dtype != b.dtype:
         a, b = a.real, b.real
     return float(np.einsum("i,i", as_real(a.ravel()), as_real(b.ravel())))
+
+
+def total(a: Array, b: Array) -> Any:
+    """Return Σ ab over the first axis: a number, or one for each column."""
+    return inner(a, b) if a.ndim == 1 else np.einsum("ij,ij->j", a, b)
 
 
 def norm(a: Array) -> float:

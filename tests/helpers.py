@@ -6,6 +6,7 @@ from scipy.sparse.linalg import LinearOperator
 from scipy.special import kl_div
 
 from skbpge import align_phase
+from skbpge.engine import Convex
 
 IGNORE_CONVERGENCE = "ignore::sklearn.exceptions.ConvergenceWarning"
 
@@ -59,6 +60,29 @@ class Counted(LinearOperator):
     def _rmatvec(self, v):
         self.adjoints += 1
         return self.matrix.conj().T @ v
+
+
+class Box(Convex):
+    def __init__(self, lower, upper):
+        self.lower, self.upper = lower, upper
+
+    def value(self, x):
+        return 0.0 if ((self.lower <= x) & (x <= self.upper)).all() else np.inf
+
+    def prox(self, v, step):
+        return np.clip(v, self.lower, self.upper)
+
+
+class WeightedL1(Convex):
+    def __init__(self, weights):
+        self.weights = weights
+
+    def value(self, x):
+        return self.weights @ np.abs(x)
+
+    def prox(self, v, step):
+        size = np.maximum(np.abs(v), 1e-300)
+        return v / size * np.maximum(size - step * self.weights, 0)
 
 
 def paper(gradient, prox, distance, inside, x0, size, mu, rho, beta0, eta, steps):

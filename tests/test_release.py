@@ -16,9 +16,10 @@ FIXTURES = Path(__file__).parent / "fixtures"
 PACKAGE = Path(skbpge.__file__).parent
 # A module may import only from its own layer and those before it.
 LAYERS = [
-    {"_numeric", "_checks", "_grid"},
+    {"_numeric", "_checks", "_grid", "_threads", "_likelihoods", "_pickles"},
     {"engine"},
     {"operators", "penalties"},
+    {"_storage"},
     {"_problems"},
     {"_estimators"},
     {"_imaging", "_plotting", "_phase", "datasets", "__init__"},
@@ -43,6 +44,18 @@ def public_interface(module=skbpge):
             is_ours = (getattr(function, "__module__", None) or "").startswith("skbpge")
             if is_ours and not method.startswith(("_", "set_")):
                 yield f"{path}.{method}{signature(function)}"
+
+
+def test_released_calls_keep_working():
+    """Signatures may only gain keyword-only arguments with defaults."""
+    now = dict(line[:-1].split("(", 1) for line in public_interface())
+    for line in (FIXTURES / "api-1.0.0.txt").read_text().splitlines():
+        name, before = line[:-1].split("(", 1)
+        positional, _, keywords = (part.strip(", ") for part in before.partition("*,"))
+        own, _, added = (part.strip(", ") for part in now[name].partition("*,"))
+        assert own == positional
+        assert set(keywords.split(", ")) - {""} <= set(added.split(", "))
+        assert all("=" in new for new in added.split(", ") if new not in keywords)
 
 
 def test_public_names_and_signatures():

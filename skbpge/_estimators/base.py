@@ -2,42 +2,39 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-from joblib import effective_n_jobs
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn import get_config
+from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._checks import as_finite, check_flag, check_integer, check_number, check_option
 from .._numeric import Array
-from .._problems.base import Problem, Settings, Solution, Task
+from .._pickles import Storable
+from .._problems.base import Problem, Settings, Solutions, Task
 from .._problems.term import Term
+from .._storage import Design, checked, to_model
 from ..engine import Extrapolation, State
+from ..engine._convex import closed_form
 from ..engine._stopping import RULES
-from ..operators import QuadraticForms
-from ..operators._convert import checked, to_model
-from ..operators._design import Design
-from ..penalties import L1, L2, Roughness, SmoothPenalty, TotalVariation
-from .data import Data
-from .report import progress, warn_about
+from ..penalties import SmoothPenalty
+from .callbacks import Notify, WithCallbacks, with_callbacks
+from .columns import clear_overflow, solve_columns
+from .data import Data, check_order
+from .history import histories
+from .penalty import Penalty, as_penalty
+from .report import progress, warn_unconverged
 from .scores import explained
 
-Penalty = L1 | L2 | SmoothPenalty
 Estimator = TypeVar("Estimator", bound="BaseInverseRegressor")
 
-PENALTIES = {"l1": L1, "l2": L2, "tv": TotalVariation, "roughness": Roughness}
-# Batches of columns for each worker: more balance the load, fewer copy X less often.
-BATCHES_PER_WORKER = 4
 
-
-class BaseInverseRegressor(RegressorMixin, BaseEstimator, ABC):
+class BaseInverseRegressor(WithCallbacks, RegressorMixin, Storable, ABC):
     """Turns arguments into a problem, solves each column, and keeps the result."""
 
     # The kernels on offer, the paper's first.
@@ -46,6 +43,7 @@ class BaseInverseRegressor(RegressorMixin, BaseEstimator, ABC):
 
     theta: float
     penalty: Any
+    fit_intercept: bool
     step: str
     kernel: str
     lambda_scale: float
@@ -65,12 +63,12 @@ class BaseInverseRegressor(RegressorMixin, BaseEstimator, ABC):
     n_features_in_: int
 
     @abstractmethod
-    def _data(self, X: Any, y: Any, sample_weight: Any, background: Any) -> Data:
+    def _data(self, X: Any, y: Any, given: dict[str, Any]) -> Data:
         """Validate what ``fit`` was given."""
 
     @abstractmethod
-    def _problem(self, X: Any, weights: Array) -> Problem:
-        """Do the work that depends only on X and the weights."""
+    def _problem(self, data: Data) -> Problem:
+        """Do the work that does not depend on y."""
 
     @abstractmethod
     def _check_init(self, init: Array, X: Any) -> Array:
@@ -80,13 +78,19 @@ class BaseInverseRegressor(RegressorMixin, BaseEstimator, ABC):
     def _last_solution(self) -> Array:
         """Return the fitted unknowns, one problem in each row."""
 
-    @staticmethod
     @abstractmethod
-    def _deviance(y: Array, predicted: Array, weights: Array) -> float:
+    def _unknowns(self, x: Array) -> dict[str, Any]:
+        """Return the fitted attributes that hold solutions, one in each row of x."""
+
+    @abstractmethod
+    def _review(self, data: Data, term: Term, solutions: Solutions) -> None:
+        """Keep what the problem added to its solutions, and warn of what it found."""
+
+    @abstractmethod
+    def _deviance(self, y: Array, predicted: Array, weights: Array) -> Array:
         """Return the misfit whose explained share is the score."""
 
     def __sklearn_tags__(self) -> Tags:
-        # multi_output stays off: its check feeds negative counts and single columns.
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
@@ -97,21 +101,30 @@ class BaseInverseRegressor(RegressorMixin, BaseEstimator, ABC):
             if name != "self":
                 setattr(self, name, value)
 
-    def _fit(self: Estimator, *arguments: Any) -> Estimator:
+    @with_callbacks
+    def _fit(self: Estimator, X: Any, y: Any, **given: Any) -> Estimator:
         """Fit a copy and then take its state, so that a failure changes nothing."""
-        twin = copy.copy(self)
-        settings = twin._settings()
-        with clear_overflow():
-            data = twin._data(*arguments)
-            twin._fit_data(data, twin._problem(data.X, data.weights), settings)
-        self.__dict__ = twin.__dict__
+        settings = self._settings()
+        with self._reporting(X, y, given) as notify, clear_overflow():
+            twin = copy.copy(self)
+            data = twin._data(X, y, given)
+            check_order(X=X, y=y, **given)
+            problem = twin._problem(data)
+            twin._fit_data(data, problem, twin._task(data, problem), settings, notify)
+            self.__dict__ = twin.__dict__
         return self
 
-    def _fit_data(self, data: Data, problem: Problem, settings: Settings) -> None:
+    def _fit_data(
+        self,
+        data: Data,
+        problem: Problem,
+        task: Task,
+        settings: Settings,
+        notify: Notify | None,
+    ) -> None:
         theta = check_number("theta", self.theta, "[0, inf)")
-        penalty = self._penalty(self.penalty, theta)
-        tasks = self._tasks(data)
-        self._solve(problem, tasks, terms(problem, tasks, penalty, theta), settings)
+        term = self._term(problem, self.penalty, theta)
+        self._solve(data, problem, task, term, settings, notify)
 
     def _settings(self) -> Settings:
         check_option("step", self.step, ("adaptive", "fixed"))
@@ -146,44 +159,65 @@ class BaseInverseRegressor(RegressorMixin, BaseEstimator, ABC):
             callback=self.callback,
         )
 
-    def _penalty(self, penalty: Any, theta: float) -> Penalty:
-        if isinstance(penalty, str) and penalty in PENALTIES:
-            penalty = PENALTIES[penalty]()
-        if not isinstance(penalty, Penalty):
+    def _term(self, problem: Problem, choice: Any, theta: float) -> Term:
+        penalty: Penalty = as_penalty(choice)
+        if self._is_quadratic and getattr(penalty, "_needs_positive", False):
             raise ValueError(
-                f"penalty must be one of {', '.join(map(repr, PENALTIES))}, or an L1, "
-                f"L2 or SmoothPenalty from skbpge.penalties; got {penalty!r}."
+                f"penalty={choice!r} needs x >= 0, so it is for Poisson only."
             )
-        if self._is_quadratic and isinstance(penalty, Roughness):
-            raise ValueError(
-                "penalty='roughness' needs x >= 0, so it is for Poisson only."
-            )
-        if isinstance(penalty, SmoothPenalty) and theta > 0 and self.step == "fixed":
+        is_smooth = isinstance(penalty, SmoothPenalty)
+        if is_smooth and theta > 0 and self.step == "fixed":
             raise ValueError(
                 f"step='fixed' has no valid L with penalty={penalty!r}; use "
                 "step='adaptive', or the penalty 'l1' or 'l2'."
             )
-        return penalty
+        is_burg = self.kernel == "burg" or (
+            self.step == "fixed" and not self._is_quadratic
+        )
+        if is_burg and not is_smooth and closed_form(penalty) is None:
+            raise ValueError(
+                f"penalty={choice!r} needs step='adaptive' and another kernel: Burg's "
+                "has a step only for the l1 and l2 penalties."
+            )
+        return Term.of(penalty, theta, problem.grid, problem.seen)
 
-    def _model(self, X: Any, *, reset: bool) -> Any:
+    def _model(self, X: Any, *, reset: bool, real: bool = False) -> Any:
         """Validate X; a lazy one is left unread until it is fitted."""
         if not reset:
             check_is_fitted(self)
-        model = to_model(X, quadratic=self._is_quadratic)
+        model = to_model(X, quadratic=self._is_quadratic, real=real)
         # Only a data frame has more to tell scikit-learn than its width.
         named = X if hasattr(X, "columns") else np.empty((0, model.shape[1]))
         validate_data(self, named, reset=reset, skip_check_array=True)
-        if isinstance(model, QuadraticForms):
-            return model
-        if reset:
+        if reset and isinstance(model, Design):
             return checked(model, nonnegative=not self._is_quadratic)
         return model
 
-    def _tasks(self, data: Data) -> list[Task]:
-        """Return the right-hand sides, each with its start if it has one."""
-        tasks, d = data.tasks(), data.X.shape[1]
-        shape = (d,) if len(tasks) == 1 else (len(tasks), d)
-        starts = None
+    def _recalled(self, name: str, value: Any, default: float) -> Any:
+        """Return an argument of ``predict``, or else the number that ``fit`` had."""
+        value = getattr(self, f"_{name}", default) if value is None else value
+        if value is not None:
+            return value
+        advice = (
+            "In GridSearchCV or a Pipeline, call sklearn.set_config("
+            f"enable_metadata_routing=True) and pass {name} to fit; it then follows "
+            "the folds."
+        )
+        if get_config()["enable_metadata_routing"]:
+            advice = (
+                "scikit-learn routes it to score, but not to the predict of a named "
+                "scorer or of cross_val_predict. Leave scoring=None, or see 'Held-out "
+                "predictions' in the manual."
+            )
+        raise ValueError(
+            f"{name} is missing: fit was given one for each row, so predict and score "
+            f"need one too (pass {default:g} for none). {advice}"
+        )
+
+    def _task(self, data: Data, problem: Problem) -> Task:
+        """Return the right-hand sides, with their starts if they have any."""
+        task, k, d = Task(data.y, data.background), len(data.y), data.X.shape[1]
+        shape, starts = (d,) if k == 1 else (k, d), None
         if isinstance(self.init, str):
             options = ("auto", "random") if self._is_quadratic else ("auto",)
             if self.init not in options:
@@ -193,146 +227,97 @@ class BaseInverseRegressor(RegressorMixin, BaseEstimator, ABC):
                 )
         else:
             init = as_finite("init", self.init, allow_complex=self._is_quadratic)
-            if init.shape not in (shape, (d,), getattr(data.X, "grid", None)):
+            if init.shape not in (shape, (d,), problem.grid):
                 raise ValueError(f"init must have the shape {shape}; got {init.shape}.")
-            starts = self._check_init(init.reshape(-1, d), data.X)
+            starts = self._check_init(init.reshape(-1, d).copy(), data.X)
         # A solution of another shape says nothing about this problem.
-        is_warm = (
-            self.warm_start and hasattr(self, "coef_") and self.coef_.shape == shape
-        )
+        is_warm = bool(self.warm_start) and np.shape(getattr(self, "coef_", 0)) == shape
         if is_warm:
             starts = self._last_solution()
-        if starts is None:
-            return tasks
-        return [
-            replace(task, start=starts[k % len(starts)], is_warm=bool(is_warm))
-            for k, task in enumerate(tasks)
-        ]
+        if starts is not None:
+            starts = np.broadcast_to(starts, (k, starts.shape[1]))
+        return replace(task, level=problem.level(task), start=starts, is_warm=is_warm)
 
     def _solve(
-        self, problem: Problem, tasks: list[Task], terms: list[Term], settings: Settings
+        self,
+        data: Data,
+        problem: Problem,
+        task: Task,
+        term: Term,
+        settings: Settings,
+        notify: Notify | None,
     ) -> None:
         """Solve for every right-hand side, warn, and set the fitted attributes."""
-        if len(tasks) == 1:
-            solutions = [self._solve_one(problem, tasks[0], terms[0], settings)]
+        if len(task) == 1:
+            solutions = self._solve_one(problem, task, term, settings, notify)
         else:
-            solutions = self._solve_many(problem, tasks, terms, settings)
-        warn_about(solutions, settings)
-        self._keep(solutions, terms)
+            parts, n_converged = [], 0
+            with progress(self.verbose, len(task), "column") as advance:
+                for part in solve_columns(
+                    problem, task, term, settings, self.n_jobs, data.X
+                ):
+                    parts.append(part)
+                    n_converged += int(part.converged.sum())
+                    advance(f"{n_converged} converged", len(part.x))
+                    if notify:
+                        notify("columns", None)
+            solutions = Solutions.joined(parts)
+            del parts
+        self.__dict__.update(self._unknowns(solutions.x))
+        for name in ("n_iter", "converged", "stop_reason", "objective"):
+            self._keep(f"{name}_", getattr(solutions, name))
+        self.history_ = histories(solutions.history, solutions.n_iter)
+        smoothing = None
+        if hasattr(term.penalty, "smoothing"):
+            smoothing = [term.at(level).penalty.smoothing for level in task.level]  # type: ignore[union-attr]
+        self._keep("smoothing_", smoothing)
+        self._review(data, term, solutions)
+        warn_unconverged(solutions, settings)
 
     def _solve_one(
-        self, problem: Problem, task: Task, term: Term, settings: Settings
-    ) -> Solution:
-        if not self.verbose:
+        self,
+        problem: Problem,
+        task: Task,
+        term: Term,
+        settings: Settings,
+        notify: Notify | None,
+    ) -> Solutions:
+        if not (self.verbose or notify):
             return problem.solve(task, term, settings)
         with progress(self.verbose, None, "iteration") as advance:
 
             def callback(state: State) -> object:
                 value, residual = state.objective, state.optimality
                 advance(f"objective {value:.8g}, optimality {residual:.1e}")
-                return settings.callback is not None and settings.callback(state)
+                stop = notify and notify(
+                    "iteration", lambda: {**vars(self), **self._unknowns(state.x[None])}
+                )
+                return (settings.callback and settings.callback(state)) or stop
 
             return problem.solve(task, term, replace(settings, callback=callback))
 
-    def _solve_many(
-        self, problem: Problem, tasks: list[Task], terms: list[Term], settings: Settings
-    ) -> list[Solution]:
-        workers = effective_n_jobs(self.n_jobs)
-        size = 1 if workers == 1 else -(-len(tasks) // (BATCHES_PER_WORKER * workers))
-        batches = (
-            (problem, tasks[k : k + size], terms[k : k + size], settings)
-            for k in range(0, len(tasks), size)
-        )
-        solutions, n_converged = [], 0
-        with progress(self.verbose, len(tasks), "column") as advance:
-            for batch in spread(solve_batch, batches, self.n_jobs):
-                for solution in batch:
-                    solutions.append(solution)
-                    n_converged += solution.result.converged
-                    advance(f"{n_converged} converged")
-        return solutions
-
-    def _keep(self, solutions: list[Solution], terms: list[Term]) -> None:
-        results = [solution.result for solution in solutions]
-        self.coef_ = gathered([r.x[: self.n_features_in_] for r in results])
-        self.n_iter_ = gathered([r.n_iter for r in results])
-        self.converged_ = gathered([r.converged for r in results])
-        self.stop_reason_ = gathered([r.stop_reason for r in results])
-        self.objective_ = gathered([r.objective for r in results])
-        histories = [r.history for r in results]
-        self.history_ = histories if len(results) > 1 else histories[0]
-        self._keep_if_known(
-            "smoothing_", [getattr(t.penalty, "smoothing", None) for t in terms]
-        )
-
-    def _keep_if_known(self, name: str, values: list[Any]) -> None:
-        if values[0] is None:
+    def _keep(self, name: str, values: Any) -> None:
+        """Set an attribute from its value for each right-hand side, or drop it."""
+        if values is None:
             self.__dict__.pop(name, None)
         else:
-            setattr(self, name, gathered(values))
+            setattr(self, name, gathered(np.asarray(values)))
 
     def _mean_score(self, y: Array, predicted: Any, weights: Array) -> float:
         columns = np.atleast_2d(np.asarray(predicted).T)
         if len(columns) != len(y):
             raise ValueError(f"y has {len(y)} columns, but the fit had {len(columns)}.")
-        pairs = zip(y, columns, strict=True)
-        return float(
-            np.mean([explained(self._deviance, a, b, weights) for a, b in pairs])
-        )
-
-
-def terms(
-    problem: Problem, tasks: list[Task], penalty: Penalty, theta: float
-) -> list[Term]:
-    """Return θ g for each right-hand side, whose level sets its smoothing."""
-    bound: list[Penalty] = [penalty] * len(tasks)
-    if isinstance(penalty, SmoothPenalty):
-        bound = [penalty._bind(problem.grid, problem.level(task)) for task in tasks]
-    return [Term(problem.n_features, problem.grid, theta, g) for g in bound]
-
-
-def solve_batch(
-    problem: Problem, tasks: list[Task], terms: list[Term], settings: Settings
-) -> list[Solution]:
-    """Solve several right-hand sides, perhaps on a worker."""
-    with clear_overflow():
-        return [
-            problem.solve(*pair, settings) for pair in zip(tasks, terms, strict=True)
-        ]
-
-
-def spread(
-    function: Callable[..., Any], calls: Iterator[tuple[Any, ...]], n_jobs: int | None
-) -> Iterator[Any]:
-    """Yield ``function(*call)`` for each call in order, on ``n_jobs`` workers."""
-    if effective_n_jobs(n_jobs) == 1:
-        return (function(*call) for call in calls)
-    try:
-        parallel = Parallel(n_jobs, return_as="generator")
-    except ValueError:  # a backend that cannot stream its results
-        parallel = Parallel(n_jobs)
-    return iter(parallel(delayed(function)(*call) for call in calls))
+        return float(explained(self._deviance, y, columns, weights).mean())
 
 
 def finite_prediction(design: Design, coef: Array) -> Array:
     """Check X, and return X @ coef with one column for each right-hand side."""
     design.check(nonnegative=False)
-    return np.apply_along_axis(design.forward, -1, coef).T
+    return design.forward(coef) if coef.ndim == 1 else design.forward_all(coef).T
 
 
-def gathered(values: list[Any]) -> Any:
-    """Return the one value of a single fit, or an array over the right-hand sides."""
-    return values[0] if len(values) == 1 else np.array(values)
-
-
-@contextmanager
-def clear_overflow() -> Iterator[None]:
-    """Let trial steps overflow quietly, and explain an overflow that is fatal."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except (FloatingPointError, OverflowError, ZeroDivisionError) as error:
-        raise ValueError(
-            f"The fit left the range of floating point ({str(error).rstrip('.')}). "
-            "Rescale X, y or init, and check that a custom penalty is finite."
-        ) from error
+def gathered(values: Array) -> Any:
+    """Return the one value of a single fit, or the array over the right-hand sides."""
+    if len(values) > 1:
+        return values
+    return values[0].item() if values.ndim == 1 else values[0]

@@ -1,4 +1,4 @@
-"""Validation of y, the weights and the background."""
+"""Validation of y, and of what else is given for each row."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +8,8 @@ from sklearn.utils.validation import column_or_1d
 
 from .._checks import as_finite
 from .._numeric import Array
-from .._problems.base import Task
+from .._storage.convert import is_mapped
+from .report import warn
 
 
 @dataclass(frozen=True)
@@ -19,13 +20,8 @@ class Data:
     y: Array
     weights: Array
     background: Array | float = 0.0
-
-    def tasks(self) -> list[Task]:
-        """Return the right-hand sides."""
-        if isinstance(self.background, float):
-            return [Task(y, self.background) for y in self.y]
-        backgrounds = np.broadcast_to(self.background, self.y.shape)
-        return list(map(Task, self.y, backgrounds))
+    exposure: Array | None = None
+    groups: Any = None
 
 
 def check_targets(y: Any, n_rows: int) -> Array:
@@ -43,7 +39,7 @@ def check_targets(y: Any, n_rows: int) -> Array:
         )
     if y.ndim == 2 and y.shape[1] == 1:
         y = column_or_1d(y, warn=True)
-    return np.ascontiguousarray(np.atleast_2d(y.T))
+    return np.atleast_2d(_in_memory(y).T)
 
 
 def check_counts(y: Array) -> None:
@@ -51,7 +47,8 @@ def check_counts(y: Array) -> None:
     if y.min() < 0:
         raise ValueError(
             f"y has negative counts (down to {y.min():.6g}). If you subtracted a "
-            "background, pass the raw counts as y and the estimate as background."
+            "background, pass the raw counts as y and the estimate as background. If "
+            "a detector added Gaussian noise, set read_noise."
         )
 
 
@@ -74,8 +71,38 @@ def check_background(background: Any, n_rows: int, n_targets: int) -> Array | fl
     return float(values) if values.ndim == 0 else np.ascontiguousarray(values.T)
 
 
+def check_exposure(exposure: Any, n_rows: int) -> Array | float:
+    """Return a number, or one value for each row."""
+    values = _per_row(
+        "exposure", 1.0 if exposure is None else exposure, [(), (n_rows,)]
+    )
+    return float(values) if values.ndim == 0 else np.ascontiguousarray(values)
+
+
+def check_order(**arguments: Any) -> None:
+    """Warn where pandas objects have the same labels in different orders."""
+    indexed = [(name, a.index) for name, a in arguments.items() if hasattr(a, "iloc")]
+    for name, index in indexed[1:]:
+        first, order = indexed[0]
+        if (
+            not index.equals(order)
+            and index.isin(order).all()
+            and order.isin(index).all()
+        ):
+            warn(
+                f"{name} has the index of {first} in another order, and rows are "
+                "paired by position. To pair them by label, pass "
+                f"{name}.reindex({first}.index)."
+            )
+
+
+def _in_memory(values: Array) -> Array:
+    """Copy a view of a memory map, which joblib would rebuild in its parent's order."""
+    return np.array(values) if is_mapped(values) else values
+
+
 def _per_row(name: str, value: Any, shapes: list[tuple[int, ...]]) -> Array:
-    values = as_finite(name, value)
+    values = _in_memory(as_finite(name, value))
     if values.shape not in shapes:
         allowed = " or ".join(map(str, shapes[1:]))
         raise ValueError(

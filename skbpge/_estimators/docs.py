@@ -2,7 +2,7 @@
 
 from typing import TypeVar
 
-Class = TypeVar("Class", bound=type)
+Documented = TypeVar("Documented")
 
 SOLVER = """\
 step : {"adaptive", "fixed"}, default="adaptive"
@@ -36,6 +36,9 @@ POISSON = """\
 fit_intercept : bool, default=False
     Add an unknown, unpenalised, non-negative constant to the mean. A callback
     sees it as the last entry of x.
+read_noise : float, default=0
+    The standard deviation of Gaussian noise on top of the counts, in counts. Its
+    square is added to both y and the mean, and y may then be negative.
 kernel : {"auto", "burg", "diagonal", "hessian"}, default="auto"
     The kernel h. "auto" picks by counted cost, and may switch during the fit; with
     ``step="fixed"`` it is Burg's entropy.
@@ -59,6 +62,34 @@ kernel : {"auto", "quartic", "hessian"}, default="auto"
     ``step="fixed"`` it is the paper's quartic.
 init : {"auto", "random"} or array-like of shape (d,) or (k, d), default="auto"
     The start. An array is used as it is, once."""
+
+POISSON_DATA = """\
+X : array-like, sparse matrix, operator or Dask array of shape (m, d)
+    The non-negative response: the paper's A.
+y : array-like of shape (m,) or (m, k)
+    The counts, which need not be whole. Each column is its own problem.
+sample_weight : array-like of shape (m,), optional
+    Non-negative weights; 0 leaves a row out.
+background : float or array-like of shape (m,) or (m, k), optional
+    A known part of the mean. A number is remembered for ``predict`` and
+    ``score``; an array must be passed to them again.
+exposure : float or array-like of shape (m,), optional
+    A non-negative factor on each row's signal, such as a time, a population or
+    an attenuation. It is remembered as ``background`` is."""
+
+QUADRATIC_DATA = """\
+X : array-like, sparse matrix, operator, Dask array or QuadraticForms
+    A real or complex (m, d) matrix, for the squared magnitudes of Xx, or
+    (m, d, d) matrices Aᵢ, for Re(xᴴAᵢx).
+y : array-like of shape (m,) or (m, k)
+    The real measurements, which may be negative. Each column is its own problem.
+sample_weight : array-like of shape (m,), optional
+    Non-negative weights; 0 leaves a row out."""
+
+GROUPS = """\
+groups : array-like of shape (m,), optional
+    A label for each row, passed to the splitter. With a number for ``cv``, rows
+    with one label are held out together."""
 
 FITTED = """\
 coef_ : ndarray of shape (d,)
@@ -88,7 +119,7 @@ intercept_ : float
     The fitted constant, or 0.
 dual_gap_ : float
     A proven upper bound on ``objective_`` minus the optimum, often a loose one;
-    only with the l1 or l2 penalty."""
+    only with l1, l2 or an ``ElasticNet``."""
 
 SEARCH = """\
 thetas : int or array-like, default=10
@@ -101,11 +132,12 @@ theta_ : float
 thetas_ : ndarray of shape (n_thetas,)
     The strengths tried, in falling order.
 cv_scores_ : ndarray of shape (n_thetas, n_folds)
-    Their held-out scores."""
+    1 minus each fold's held-out deviance over a denominator that all share, so that
+    the mean over the folds is the pooled score."""
 
 
-def with_shared_docs(cls: Class) -> Class:
-    """Replace each line such as ``%(SOLVER)s`` in a class's docstring."""
+def with_shared_docs(cls: Documented) -> Documented:
+    """Replace each line such as ``%(SOLVER)s`` in a docstring."""
     lines = []
     for line in (cls.__doc__ or "").splitlines():
         indent, marker, name = line.partition("%(")

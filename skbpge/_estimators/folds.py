@@ -5,13 +5,14 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import KFold, check_cv
+from sklearn.model_selection import GroupKFold, KFold, check_cv
 
 from .._checks import check_integer
 from .._numeric import Array
 from .data import Data
 
-THINNED_FOLDS = 5
+# The default number of folds: more train on more of the data, and take longer.
+FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -28,15 +29,27 @@ class Fold:
 
 def row_folds(data: Data, cv: Any, seed: int) -> list[Fold]:
     """Hold out rows by giving them no weight."""
-    m = len(data.weights)
+    m, groups = len(data.weights), data.groups
+    if groups is not None and np.shape(groups) != (m,):
+        raise ValueError(
+            f"groups must have the shape ({m},), a label for each row of X; got "
+            f"{np.shape(groups)}."
+        )
     if isinstance(cv, Integral) or cv is None:
-        n_folds = 5 if cv is None else check_integer("cv", cv, 2)
+        n_folds = FOLDS if cv is None else check_integer("cv", cv, 2)
         if n_folds > m:
             raise ValueError(f"cv={n_folds} needs as many rows; got n_samples={m}.")
         # Neighbouring rows of an image or a spectrum must not all leave together.
         cv = KFold(n_folds, shuffle=True, random_state=seed)
-    folds = []
-    for split in check_cv(cv).split(np.empty((m, 0)), data.y.T.squeeze()):
+        if groups is not None:
+            n_groups = len(set(np.asarray(groups).tolist()))
+            if n_groups < 2:
+                raise ValueError(
+                    "groups must have two labels or more, to hold one out."
+                )
+            cv = GroupKFold(min(n_folds, n_groups))
+    folds, extra = [], [] if groups is None else [groups]
+    for split in check_cv(cv).split(np.empty((m, 0)), data.y.T.squeeze(), *extra):
         train, test = (
             data.weights * np.bincount(np.arange(m)[rows], minlength=m)
             for rows in split
@@ -53,15 +66,19 @@ def row_folds(data: Data, cv: Any, seed: int) -> list[Fold]:
 
 def thinned_folds(data: Data, seed: int) -> list[Fold]:
     """Deal each row's counts at random into folds, which are independent Poisson."""
+    if data.groups is not None:
+        raise ValueError(
+            "groups has no meaning for cv='thinning', which holds out no rows."
+        )
     if (data.y != np.rint(data.y)).any() or data.y.max() >= 2**53:
         raise ValueError(
             "cv='thinning' needs y to be whole-number counts. For scaled or corrected "
             "data, hold out rows instead, with cv=5."
         )
     rng, left = np.random.default_rng(seed), data.y.astype(np.int64)
-    held, kept = 1 / THINNED_FOLDS, 1 - 1 / THINNED_FOLDS
+    held, kept = 1 / FOLDS, 1 - 1 / FOLDS
     folds = []
-    for remaining in range(THINNED_FOLDS, 0, -1):
+    for remaining in range(FOLDS, 0, -1):
         test = rng.binomial(left, 1 / remaining)
         left -= test
         # KL is homogeneous, so this keeps x and the background in their own units.

@@ -8,31 +8,46 @@ import numpy as np
 from .._numeric import Array
 from .._problems.base import Problem, Settings, Task
 from .._problems.term import Term
-from ..penalties import L2
-from .base import Penalty, solve_batch, spread
+from ..engine import Convex
+from .columns import solve_all
 from .folds import Fold
-from .scores import Deviance, explained
+from .scores import Deviance
+from .workers import Spread
 
-# Neighbouring strengths differ by this factor; scores vary little over it.
+# Neighbouring strengths differ by this factor: less is finer, and takes more fits.
 RATIO = 10 ** (1 / 3)
-# The grid's centre, as a share of the strength that would rival the data.
+# The grid's centre over the strength that rivals the data; a poor one costs widening.
 CENTRE = 0.04
-# The most strengths added at the ends, and the least gain in score that earns one,
-# as a share of what is left unexplained.
-MAX_WIDENING, LEAST_GAIN = 18, 1e-5
+# The most strengths added at the ends, which bounds the time of a hopeless search.
+MAX_WIDENING = 18
+# The share of the unexplained that earns one more: less chases noise in the scores.
+LEAST_GAIN = 1e-5
 
 
-def default_thetas(
-    problem: Problem, tasks: list[Task], penalty: Penalty, count: int
-) -> list[float]:
+def default_thetas(problem: Problem, task: Task, term: Term, count: int) -> list[float]:
     """Return a falling grid that follows the units of X and y."""
-    # The l2 penalty's slope grows with x; the others' is of order 1.
-    rivals = [
-        problem.slope(task) / (problem.level(task) if isinstance(penalty, L2) else 1.0)
-        for task in tasks
-    ]
-    powers = (count - 1) / 2 - np.arange(count)
-    return (CENTRE * float(np.median(rivals)) * RATIO**powers).tolist()
+    level, slope = float(np.median(task.level)), 1.0
+    g, x = term.at(level).penalty, np.full(term.n_features, level)
+    if isinstance(g, Convex):  # a smooth penalty's slope is taken to be of order 1
+        slope = abs(g.value(1.5 * x) - g.value(0.5 * x)) / x.sum()
+    rival = problem.slope(task) / (slope if 0 < slope < np.inf else 1.0)
+    return (CENTRE * rival * RATIO ** ((count - 1) / 2 - np.arange(count))).tolist()
+
+
+def null_deviance(folds: list[Fold], deviance: Deviance) -> float:
+    """Return the denominator that all folds share: a constant's mean deviance."""
+    weight = sum(fold.test_weights.sum() for fold in folds)
+    mean = sum(fold.test_y @ fold.test_weights for fold in folds) / weight
+    for constant in (
+        mean,
+        2 * mean,
+        mean + 1,
+    ):  # data that never vary still need a unit
+        flat = np.broadcast_to(np.reshape(constant, (-1, 1)), folds[0].test_y.shape)
+        total = sum(deviance(f.test_y, flat, f.test_weights).sum() for f in folds)
+        if total > 0:
+            break
+    return float(total) / len(folds)
 
 
 @dataclass
@@ -41,18 +56,19 @@ class Path:
 
     folds: list[Fold]
     problems: list[Problem]
-    tasks: list[Task]
-    terms: list[Term]
+    task: Task
+    term: Term
     settings: Settings
     deviance: Deviance
-    n_jobs: int | None
+    null: float
+    spread: Spread
     advance: Callable[[str], None]
 
     thetas: list[float] = field(default_factory=list)
     scores: list[list[float]] = field(default_factory=list)
     n_failed: int = 0
     # Solutions are large, so only those at the two ends and at the best θ are kept.
-    _solutions: dict[float, list[list[Array]]] = field(default_factory=dict)
+    _solutions: dict[float, list[Array]] = field(default_factory=dict)
 
     @property
     def means(self) -> Array:
@@ -69,8 +85,8 @@ class Path:
         for theta in thetas:
             self._try(theta, len(self.thetas))
 
-    def explore(self, thetas: list[float], ceiling: float) -> None:
-        """Try a grid, and widen it while the best lies at an end, up to a ceiling."""
+    def explore(self, thetas: list[float]) -> None:
+        """Try a grid, and widen it while the best lies at an end."""
         self.descend(thetas)
         for _ in range(MAX_WIDENING):
             means, last = self.means, len(self.thetas) - 1
@@ -86,38 +102,37 @@ class Path:
                     return
             if self.best == last or self._is_all_zero():
                 self._try(self.thetas[-1] / RATIO, last + 1)
-            elif self.thetas[0] * RATIO <= ceiling:
-                self._try(self.thetas[0] * RATIO, 0)
             else:
-                return
+                self._try(self.thetas[0] * RATIO, 0)
 
-    def refit_tasks(self) -> list[Task]:
-        """Return the tasks, started from the best fold at the best θ."""
+    def refit_task(self) -> Task:
+        """Return the task, started from the best fold at the best θ."""
         fold = int(np.argmax(self.scores[self.best]))
-        return _started(self.tasks, self._solutions[self.thetas[self.best]][fold])
+        start = self._solutions[self.thetas[self.best]][fold]
+        return replace(self.task, start=start, is_warm=True)
 
     def _is_all_zero(self) -> bool:
         """Tell whether even the weakest θ wipes x out, so that scores say nothing."""
-        n = self.terms[0].n_features
-        return not any(
-            x[:n].any() for xs in self._solutions[self.thetas[-1]] for x in xs
-        )
+        n = self.term.n_features
+        return not any(x[:, :n].any() for x in self._solutions[self.thetas[-1]])
 
     def _try(self, theta: float, position: int) -> None:
         """Fit every fold at θ, from its solution at the neighbouring θ."""
-        tasks = [self.tasks] * len(self.folds)
+        tasks = [self.task] * len(self.folds)
         if self.thetas:
             nearest = self._solutions[self.thetas[max(position - 1, 0)]]
-            tasks = [_started(self.tasks, xs) for xs in nearest]
+            tasks = [replace(self.task, start=x, is_warm=True) for x in nearest]
+        term = replace(self.term, theta=theta)
         calls = (
-            (problem, fold, own, self.terms, theta, self.settings, self.deviance)
-            for problem, fold, own in zip(self.problems, self.folds, tasks, strict=True)
+            (*own, term, self.settings, self.deviance)
+            for own in zip(self.problems, self.folds, tasks, strict=True)
         )
-        solutions, scores, failures = zip(
-            *spread(_fit_fold, calls, self.n_jobs), strict=True
+        solutions, deviances, failures = zip(
+            *self.spread(_fit_fold, calls), strict=True
         )
+        scores = [1 - deviance / self.null for deviance in deviances]
         self.thetas.insert(position, theta)
-        self.scores.insert(position, list(scores))
+        self.scores.insert(position, scores)
         self.n_failed += sum(failures)
         self._solutions[theta] = list(solutions)
         kept = (self.thetas[i] for i in (0, self.best, -1))
@@ -125,36 +140,17 @@ class Path:
         self.advance(f"theta {theta:.3g}, score {np.mean(scores):.6f}")
 
 
-def _started(tasks: list[Task], starts: list[Array]) -> list[Task]:
-    return [
-        replace(t, start=x, is_warm=True) for t, x in zip(tasks, starts, strict=True)
-    ]
-
-
 def _fit_fold(
     problem: Problem,
     fold: Fold,
-    tasks: list[Task],
-    terms: list[Term],
-    theta: float,
+    task: Task,
+    term: Term,
     settings: Settings,
     deviance: Deviance,
-) -> tuple[list[Array], float, int]:
-    """Return a fold's solutions, their mean held-out score, and how many failed."""
-    tasks = [replace(task, y=y) for task, y in zip(tasks, fold.train_y, strict=True)]
-    terms = [replace(term, theta=theta * fold.share) for term in terms]
-    results = [
-        solution.result for solution in solve_batch(problem, tasks, terms, settings)
-    ]
-    scores = [
-        explained(
-            deviance,
-            y,
-            problem.predict(result.x, task),
-            fold.test_weights,
-            fold.train_weights,
-        )
-        for y, result, task in zip(fold.test_y, results, tasks, strict=True)
-    ]
-    n_failed = sum(not result.converged for result in results)
-    return [result.x for result in results], float(np.mean(scores)), n_failed
+) -> tuple[Array, float, int]:
+    """Return a fold's solutions, their held-out deviance, and how many failed."""
+    term = replace(term, theta=term.theta * fold.share)
+    solutions = solve_all(problem, replace(task, y=fold.train_y), term, settings)
+    predicted = problem.predict(solutions.x, task)
+    held_out = float(deviance(fold.test_y, predicted, fold.test_weights).sum())
+    return solutions.x, held_out, int(np.count_nonzero(~solutions.converged))

@@ -8,16 +8,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from .._checks import check_flag
-from .._numeric import Array
-from .._problems.base import Problem, Solution
+from .._checks import check_flag, check_number
+from .._numeric import SINGLE_EPS, Array
+from .._problems.base import Problem, Solutions
 from .._problems.poisson import PoissonProblem
 from .._problems.term import Term
+from .._storage import Design
 from ..engine import State
-from ..operators._design import Design
 from .base import BaseInverseRegressor, finite_prediction, gathered
-from .data import Data, check_background, check_counts, check_targets, check_weights
+from .data import (
+    Data,
+    check_background,
+    check_counts,
+    check_exposure,
+    check_order,
+    check_targets,
+    check_weights,
+)
 from .docs import with_shared_docs
+from .report import listed, warn
 from .scores import poisson_deviance
 
 Estimator = TypeVar("Estimator", bound="BasePoisson")
@@ -28,51 +37,55 @@ class BasePoisson(BaseInverseRegressor):
 
     _kernels = ("burg", "diagonal", "hessian")
     _is_quadratic = False
-    _deviance = staticmethod(poisson_deviance)
 
-    # Requested by default, so that a routed background follows the folds.
-    __metadata_request__fit: ClassVar = {"background": True}
-    __metadata_request__predict: ClassVar = {"background": True}
-    __metadata_request__score: ClassVar = {"background": True}
+    # Requested by default, so that they follow the folds.
+    __metadata_request__fit: ClassVar = {"background": True, "exposure": True}
+    __metadata_request__predict: ClassVar = {"background": True, "exposure": True}
+    __metadata_request__score: ClassVar = {"background": True, "exposure": True}
 
-    fit_intercept: bool
+    read_noise: float
 
+    @with_shared_docs
     def fit(
         self: Estimator,
         X: Any,
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         background: ArrayLike | None = None,
+        *,
+        exposure: ArrayLike | None = None,
     ) -> Estimator:
         """Find the non-negative x that best explains the counts.
 
         Parameters
         ----------
-        X : array-like, sparse matrix, operator or Dask array of shape (m, d)
-            The non-negative response: the paper's A.
-        y : array-like of shape (m,) or (m, k)
-            The counts, which need not be whole. Each column is its own problem.
-        sample_weight : array-like of shape (m,), optional
-            Non-negative weights; 0 leaves a row out.
-        background : float or array-like of shape (m,) or (m, k), optional
-            A known part of the mean. A number is remembered for ``predict`` and
-            ``score``; an array must be passed to them again.
+        %(POISSON_DATA)s
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        return self._fit(X, y, sample_weight, background)
+        return self._fit(
+            X, y, sample_weight=sample_weight, background=background, exposure=exposure
+        )
 
-    def predict(self, X: Any, background: ArrayLike | None = None) -> Array:
-        """Return the mean counts, ``X @ coef_ + background + intercept_``.
+    def predict(
+        self,
+        X: Any,
+        background: ArrayLike | None = None,
+        *,
+        exposure: ArrayLike | None = None,
+    ) -> Array:
+        """Return the mean counts, ``exposure * (X @ coef_ + intercept_) + background``.
 
         Parameters
         ----------
         X : array-like, sparse matrix, operator or Dask array of shape (m, d)
             The response.
         background : float or array-like of shape (m,) or (m, k), optional
+            By default the number given to ``fit``.
+        exposure : float or array-like of shape (m,), optional
             By default the number given to ``fit``.
 
         Returns
@@ -81,21 +94,14 @@ class BasePoisson(BaseInverseRegressor):
             The means; a lazy Dask array if X is one.
         """
         design = self._model(X, reset=False)
-        if background is None and self._background is None:
-            raise ValueError(
-                "background is missing: fit was given one for each row, so predict "
-                "and score need one too (pass 0 for none). In GridSearchCV or a "
-                "Pipeline, call sklearn.set_config(enable_metadata_routing=True) and "
-                "pass background to fit; it then follows the folds."
-            )
+        check_order(X=X, background=background, exposure=exposure)
         m, k = design.shape[0], np.size(self.intercept_)
-        known = check_background(
-            self._background if background is None else background, m, k
-        )
-        offset = (np.broadcast_to(known, (k, m)).T + self.intercept_).reshape(
-            m, *self.coef_.shape[:-1]
-        )
-        return design.predict(partial(_mean, self.coef_), offset)
+        known = check_background(self._recalled("background", background, 0), m, k)
+        factor = check_exposure(self._recalled("exposure", exposure, 1), m)
+        shape = (m, *self.coef_.shape[:-1])
+        offset = np.broadcast_to(known, (k, m)).T.reshape(shape)
+        mean = partial(_mean, self.coef_, self.intercept_)
+        return design.predict(mean, offset, np.broadcast_to(factor, m))
 
     def score(
         self,
@@ -103,6 +109,8 @@ class BasePoisson(BaseInverseRegressor):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         background: ArrayLike | None = None,
+        *,
+        exposure: ArrayLike | None = None,
     ) -> float:
         """Return D², the share of the Poisson deviance that the fit explains.
 
@@ -116,37 +124,66 @@ class BasePoisson(BaseInverseRegressor):
             Non-negative weights.
         background : float or array-like of shape (m,) or (m, k), optional
             By default the number given to ``fit``.
+        exposure : float or array-like of shape (m,), optional
+            By default the number given to ``fit``.
 
         Returns
         -------
         float
             1 for a perfect fit and 0 for the weighted mean of y, averaged over the
-            columns. Predictions are floored at 1e-10 of that mean.
+            columns. Predictions are floored at 1e-10 of that mean. Both they and y are
+            shifted by the square of ``read_noise``.
         """
-        predicted = self.predict(X, background)
-        counts = check_targets(y, len(predicted))
-        check_counts(counts)
-        return self._mean_score(
-            counts, predicted, check_weights(sample_weight, len(predicted))
-        )
+        predicted = self.predict(X, background, exposure=exposure)
+        check_order(X=X, y=y, sample_weight=sample_weight)
+        m = len(predicted)
+        counts, shifted = self._counts(y, m), predicted + self.read_noise**2
+        return self._mean_score(counts, shifted, check_weights(sample_weight, m))
 
     def __sklearn_tags__(self) -> Tags:
+        # multi_output stays off: its check feeds negative counts.
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = tags.target_tags.positive_only = True
         return tags
 
-    def _data(self, X: Any, y: Any, sample_weight: Any, background: Any) -> Data:
+    def _deviance(self, y: Array, predicted: Array, weights: Array) -> Array:
+        return poisson_deviance(y, predicted, weights)
+
+    def _counts(self, y: Any, n_rows: int) -> Array:
+        """Return y plus the read noise's variance, which makes it nearly Poisson."""
+        counts = check_targets(y, n_rows)
+        variance = check_number("read_noise", self.read_noise, "[0, inf)") ** 2
+        if not variance:
+            check_counts(counts)
+            return counts
+        if n_below := np.count_nonzero(counts < -variance):
+            warn(
+                f"{n_below} of the {counts.size} values of y lie below -read_noise**2 "
+                f"= {-variance:.6g} (down to {counts.min():.6g}), and count as that. "
+                "A few bias the fit little; if they are many or far below, check "
+                "read_noise, and pass any subtracted offset as background."
+            )
+        return np.maximum(counts + variance, 0.0)
+
+    def _data(self, X: Any, y: Any, given: dict[str, Any]) -> Data:
         check_flag("fit_intercept", self.fit_intercept)
         design = self._model(X, reset=True)
         m = design.shape[0]
-        counts = check_targets(y, m)
-        check_counts(counts)
-        known = check_background(background, m, len(counts))
+        counts, weights = self._counts(y, m), check_weights(given["sample_weight"], m)
+        known = check_background(given["background"], m, len(counts))
+        factor = check_exposure(given["exposure"], m)
+        if not np.any(factor * weights):
+            raise ValueError("exposure must be positive in some row that has weight.")
         self._background = known if isinstance(known, float) else None
-        return Data(design, counts, check_weights(sample_weight, m), known)
+        self._exposure = factor if isinstance(factor, float) else None
+        exposure = None if self._exposure == 1 else factor * np.ones(m)
+        known = known + float(self.read_noise) ** 2
+        return Data(design, counts, weights, known, exposure, given.get("groups"))
 
-    def _problem(self, X: Any, weights: Array) -> Problem:
-        return PoissonProblem(X, weights, fit_intercept=self.fit_intercept)
+    def _problem(self, data: Data) -> Problem:
+        return PoissonProblem(
+            data.X, data.weights, data.exposure, fit_intercept=self.fit_intercept
+        )
 
     def _check_init(self, init: Array, X: Any) -> Array:
         if init.min() < 0:
@@ -161,36 +198,51 @@ class BasePoisson(BaseInverseRegressor):
             np.c_[coef, np.atleast_1d(self.intercept_)] if self.fit_intercept else coef
         )
 
-    def _keep(self, solutions: list[Solution], terms: list[Term]) -> None:
-        super()._keep(solutions, terms)
-        self.intercept_ = gathered(
-            [float(s.result.x[-1]) if self.fit_intercept else 0.0 for s in solutions]
-        )
-        self._keep_if_known("dual_gap_", [s.dual_gap for s in solutions])
+    def _unknowns(self, x: Array) -> dict[str, Any]:
+        intercept = x[:, -1].copy() if self.fit_intercept else np.zeros(len(x))
+        coef = np.ascontiguousarray(x[:, : self.n_features_in_])
+        return {"coef_": gathered(coef), "intercept_": gathered(intercept)}
+
+    def _review(self, data: Data, term: Term, solutions: Solutions) -> None:
+        self._keep("dual_gap_", solutions.extras.get("dual_gap"))
+        rows = np.flatnonzero(solutions.extras["left_out"].any(axis=0))
+        if rows.size:
+            blind = "X" if data.exposure is None else "X or exposure"
+            warn(
+                f"The counts in {listed('row', rows)} were left out: {blind} is zero "
+                "there, so no x can explain them. Give a background, or set "
+                "fit_intercept=True."
+            )
 
 
-def _mean(coef: Array, design: Design, offset: Array) -> Array:
+def _mean(
+    coef: Array, intercept: Any, design: Design, background: Array, exposure: Array
+) -> Array:
     signal = finite_prediction(design, coef)
-    if design.noise:  # an FFT's round-off must not make a mean negative
-        signal[(signal < 0) & (signal > -1e3 * design.noise * signal.max())] = 0.0
-    return signal + offset
+    # An FFT's round-off must not make a mean negative; a float32 PSF's is the worst.
+    if design.noise:
+        dust = max(1e3 * design.noise, SINGLE_EPS) * signal.max()
+        signal[(signal < 0) & (signal > -dust)] = 0.0
+    return ((signal + intercept).T * exposure).T + background
 
 
 @with_shared_docs
 class PoissonInverseRegressor(BasePoisson):
     """Recover a non-negative x from counts y ~ Poisson(Xx + background).
 
-    Minimises Σ wᵢ KL(yᵢ, (Xx)ᵢ + backgroundᵢ + intercept) + θ g(x) over x ≥ 0, where
-    KL(y, μ) = y log(y/μ) + μ − y. Rows with counts that no x can explain are left
-    out, with a warning.
+    Minimises Σ wᵢ KL(yᵢ, μᵢ) + θ g(x) over x ≥ 0, where KL(y, μ) = y log(y/μ) + μ − y
+    and μ = exposure × (Xx + intercept) + background. Rows with counts that no x can
+    explain are left out, with a warning.
 
     Parameters
     ----------
     theta : float, default=0
         The strength θ of the penalty.
-    penalty : {"l1", "l2", "tv", "roughness"} or penalty object, default="l1"
-        The penalty g; see :mod:`skbpge.penalties`. If the columns of X sum to 1 and
-        there is no background, "l1" only divides x by 1 + θ.
+    penalty : str or penalty object, default="l1"
+        The penalty g: "l1", "l2", "entropy", "tv", "roughness", "relative_difference",
+        one from :mod:`skbpge.penalties`, or a :class:`~skbpge.engine.Convex` that acts
+        on each unknown separately. If the columns of X sum to 1 and there is no
+        background, "l1" only divides x by 1 + θ.
     %(POISSON)s
     %(SOLVER)s
 
@@ -218,6 +270,7 @@ class PoissonInverseRegressor(BasePoisson):
         *,
         penalty: Any = "l1",
         fit_intercept: bool = False,
+        read_noise: float = 0.0,
         step: str = "adaptive",
         kernel: str = "auto",
         lambda_scale: float = 1.0,

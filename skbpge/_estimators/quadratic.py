@@ -9,14 +9,15 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from .._checks import as_seed, check_integer, check_option, is_auto
+from .._likelihoods import LIKELIHOODS
 from .._numeric import Array, abs2
-from .._problems.base import Problem, Settings
+from .._problems.base import Problem, Settings, Solutions
 from .._problems.quadratic import QuadraticProblem
+from .._problems.term import Term
+from .._storage import Design
 from ..engine import State
-from ..operators import QuadraticForms
-from ..operators._design import Design
-from .base import BaseInverseRegressor, finite_prediction
-from .data import Data, check_targets, check_weights
+from .base import BaseInverseRegressor, finite_prediction, gathered
+from .data import Data, check_order, check_targets, check_weights
 from .docs import with_shared_docs
 from .report import warn
 from .scores import squared_error
@@ -29,13 +30,13 @@ class BaseQuadratic(BaseInverseRegressor):
 
     _kernels = ("quartic", "hessian")
     _is_quadratic = True
-    _deviance = staticmethod(squared_error)
 
     loss: str
     field: str
     n_init: int | str
     random_state: Any
 
+    @with_shared_docs
     def fit(
         self: Estimator, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> Estimator:
@@ -43,21 +44,14 @@ class BaseQuadratic(BaseInverseRegressor):
 
         Parameters
         ----------
-        X : array-like, sparse matrix, operator, Dask array or QuadraticForms
-            A real or complex (m, d) matrix, for the squared magnitudes of Xx, or
-            (m, d, d) matrices Aᵢ, for Re(xᴴAᵢx).
-        y : array-like of shape (m,) or (m, k)
-            The real measurements, which may be negative. Each column is its own
-            problem.
-        sample_weight : array-like of shape (m,), optional
-            Non-negative weights; 0 leaves a row out.
+        %(QUADRATIC_DATA)s
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        return self._fit(X, y, sample_weight, None)
+        return self._fit(X, y, sample_weight=sample_weight)
 
     def predict(self, X: Any) -> Array:
         """Return the measurements of ``coef_``.
@@ -72,9 +66,11 @@ class BaseQuadratic(BaseInverseRegressor):
         ndarray of shape (m,) or (m, k)
             The measurements; a lazy Dask array if X is one.
         """
-        model = self._model(X, reset=False)
-        if isinstance(model, QuadraticForms):
-            return np.apply_along_axis(model, -1, self.coef_).T
+        model = self._model(X, reset=False, real=self.field == "real")
+        if not isinstance(model, Design):
+            return np.apply_along_axis(
+                lambda x: model.pair(x, model.images(x)), -1, self.coef_
+            ).T
         template = np.broadcast_to(0.0, (model.shape[0], *self.coef_.shape[:-1]))
         return model.predict(partial(_intensity, self.coef_), template)
 
@@ -99,6 +95,7 @@ class BaseQuadratic(BaseInverseRegressor):
             columns.
         """
         predicted = self.predict(X)
+        check_order(X=X, y=y, sample_weight=sample_weight)
         m = len(predicted)
         return self._mean_score(
             check_targets(y, m), predicted, check_weights(sample_weight, m)
@@ -107,41 +104,51 @@ class BaseQuadratic(BaseInverseRegressor):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True  # the checks' targets are linear in X
+        tags.target_tags.multi_output = True
         return tags
 
     def _settings(self) -> Settings:
-        check_option("loss", self.loss, ("intensity", "amplitude"))
+        check_option("loss", self.loss, tuple(LIKELIHOODS))
         check_option("field", self.field, ("auto", "real", "complex"))
         if not is_auto(self.n_init):
             check_integer("n_init", self.n_init, 1, "auto")
         settings = super()._settings()
-        if self.loss == "amplitude" and settings.is_fixed:
+        if self.loss != "intensity" and settings.is_fixed:
             raise ValueError(
-                "loss='amplitude' has no global L: it needs step='adaptive'."
+                f"loss={self.loss!r} has no global L: it needs step='adaptive'."
             )
         return settings
 
-    def _data(self, X: Any, y: Any, sample_weight: Any, background: Any) -> Data:
-        model = self._model(X, reset=True)
-        if self.loss == "amplitude" and isinstance(model, QuadraticForms):
+    def _deviance(self, y: Array, predicted: Array, weights: Array) -> Array:
+        return squared_error(y, predicted, weights)
+
+    def _data(self, X: Any, y: Any, given: dict[str, Any]) -> Data:
+        model = self._model(X, reset=True, real=self.field == "real")
+        if LIKELIHOODS[self.loss].needs_positive and not isinstance(model, Design):
             raise ValueError(
-                "loss='amplitude' needs X to be a matrix or an operator: general "
+                f"loss={self.loss!r} needs X to be a matrix or an operator: general "
                 "quadratic forms may be negative."
             )
+        if self.field == "complex" and getattr(model, "takes_real", False):
+            raise ValueError(
+                "field='complex' needs an operator on complex signals, but the adjoint "
+                "of X is real. Use field='real'."
+            )
         m = model.shape[0]
-        return Data(model, check_targets(y, m), check_weights(sample_weight, m))
+        y, weights = check_targets(y, m), check_weights(given["sample_weight"], m)
+        return Data(model, y, weights, groups=given.get("groups"))
 
     def _is_complex(self, X: Any) -> bool:
         if self.field != "auto":
             return self.field == "complex"
-        return _has_complex_entries(X)
+        return bool(X.is_complex) and not getattr(X, "takes_real", False)
 
-    def _problem(self, X: Any, weights: Array) -> Problem:
+    def _problem(self, data: Data) -> Problem:
         return QuadraticProblem(
-            X,
-            weights,
+            data.X,
+            data.weights,
             loss=self.loss,
-            is_complex=self._is_complex(X),
+            is_complex=self._is_complex(data.X),
             n_init=None if is_auto(self.n_init) else int(self.n_init),
             random_start=isinstance(self.init, str) and self.init == "random",
             seed=as_seed(self.random_state),
@@ -157,9 +164,29 @@ class BaseQuadratic(BaseInverseRegressor):
     def _last_solution(self) -> Array:
         return np.atleast_2d(self.coef_)
 
+    def _unknowns(self, x: Array) -> dict[str, Any]:
+        return {"coef_": gathered(x)}
 
-def _has_complex_entries(X: Design | QuadraticForms) -> bool:
-    return X.dtype.kind == "c" if isinstance(X, QuadraticForms) else X.is_complex
+    def _review(self, data: Data, term: Term, solutions: Solutions) -> None:
+        if term.smooth is not None and term.theta:
+            return  # no count tells what a smooth penalty leaves open
+        m, n = int(np.count_nonzero(data.weights)), data.X.shape[1]
+        if term.is_sparse:
+            n = int(np.count_nonzero(solutions.x, axis=1).max())
+        is_complex = self._is_complex(data.X)
+        # One more than the degrees of freedom: with no more, solutions are not unique.
+        needed, field = (2 * n, "complex") if is_complex else (n + 1, "real")
+        if m < needed and n > 1:
+            warn(
+                f"Too few measurements: {m} cannot determine {n} {field} unknowns. At "
+                f"least {needed} are needed, and about {2 * needed} are safe; for a "
+                "sparse signal use penalty='l1' with a larger theta."
+            )
+        elif is_complex and not data.X.is_complex:
+            warn(
+                "With field='complex' and a real X, x and its conjugate give the same "
+                "measurements: coef_ may be either."
+            )
 
 
 def _intensity(coef: Array, design: Design, template: Array) -> Array:
@@ -229,23 +256,3 @@ class QuadraticInverseRegressor(BaseQuadratic):
         verbose: int = 0,
     ) -> None:
         self._remember(locals())
-
-    def _fit_data(self, data: Data, problem: Problem, settings: Settings) -> None:
-        super()._fit_data(data, problem, settings)
-        if self.theta > 0:
-            return
-        m, n = int(np.count_nonzero(data.weights)), data.X.shape[1]
-        is_complex = self._is_complex(data.X)
-        # One more than the degrees of freedom: with no more, solutions are not unique.
-        needed, field = (2 * n, "complex") if is_complex else (n + 1, "real")
-        if m < needed and n > 1:
-            warn(
-                f"Too few measurements: {m} cannot determine {n} {field} unknowns. At "
-                f"least {needed} are needed, and about {2 * needed} are safe; for a "
-                "sparse signal set theta > 0."
-            )
-        elif is_complex and not _has_complex_entries(data.X):
-            warn(
-                "With field='complex' and a real X, x and its conjugate give the same "
-                "measurements: coef_ may be either."
-            )

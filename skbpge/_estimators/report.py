@@ -1,28 +1,34 @@
 """What a fit tells its user: progress, and warnings."""
 
 import inspect
+import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from time import perf_counter
+from typing import Any
 
+import numpy as np
+import sklearn
 from sklearn.exceptions import ConvergenceWarning
 
-from .._problems.base import Settings, Solution
+from .._problems.base import Settings, Solutions
 
-# Seconds between plain lines of progress.
-INTERVAL = 1.0
-PACKAGE = str(Path(__file__).parents[1])
+# Frames that are not the user's: ours, and scikit-learn's wrapper around a fit.
+INNER = (
+    str(Path(__file__).parents[1]) + os.sep,
+    str(Path(sklearn.__file__).parent / "callback"),
+)
 
 
 @contextmanager
 def progress(
     verbose: int, total: int | None, unit: str
-) -> Iterator[Callable[[str], None]]:
-    """Yield a function that counts one unit of work, and shows its status."""
+) -> Iterator[Callable[..., None]]:
+    """Yield a function that shows a status, and counts units of work (by default 1)."""
     if not verbose:
-        yield lambda status: None
+        yield lambda status, units=1: None
         return
     try:
         from tqdm import tqdm
@@ -35,23 +41,24 @@ def progress(
 
     with Bar(total=total, unit=unit) as bar:
 
-        def advance(status: str) -> None:
+        def advance(status: str, units: int = 1) -> None:
             bar.set_postfix_str(status, refresh=False)
-            bar.update()
+            bar.update(units)
 
         yield advance
 
 
-def _plain_lines(total: int | None, unit: str) -> Iterator[Callable[[str], None]]:
+def _plain_lines(total: int | None, unit: str) -> Iterator[Callable[..., None]]:
+    """Print at most a line a second."""
     count, due, pending = 0, 0.0, ""
 
-    def advance(status: str) -> None:
+    def advance(status: str, units: int = 1) -> None:
         nonlocal count, due, pending
-        count += 1
+        count += units
         pending = f"{unit} {count}{f'/{total}' if total else ''}: {status}"
         if perf_counter() >= due:
             print(pending, flush=True)
-            due, pending = perf_counter() + INTERVAL, ""
+            due, pending = perf_counter() + 1, ""
 
     yield advance
     if pending:
@@ -61,45 +68,36 @@ def _plain_lines(total: int | None, unit: str) -> Iterator[Callable[[str], None]
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(INNER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
-def listed(noun: str, numbers: Sequence[int]) -> str:
+def listed(noun: str, numbers: Any) -> str:
     """Name a few rows or columns."""
     more = f" and {len(numbers) - 8} more" if len(numbers) > 8 else ""
     plural = "s" if len(numbers) > 1 else ""
     return f"{noun}{plural} {', '.join(map(str, numbers[:8]))}{more}"
 
 
-def warn_about(solutions: list[Solution], settings: Settings) -> None:
-    """Give one warning for all left-out rows, and one for all unconverged fits."""
-    rows = sorted({i for solution in solutions for i in solution.unexplained_rows})
-    if rows:
-        warn(
-            f"The counts in {listed('row', rows)} were left out: X is zero there, so "
-            "no x can explain them. Give a background, or set fit_intercept=True."
-        )
-    results = [solution.result for solution in solutions]
-    failed = [
-        k
-        for k, r in enumerate(results)
-        if not r.converged and r.stop_reason != "callback"
-    ]
-    if not failed:
+def warn_unconverged(solutions: Solutions, settings: Settings) -> None:
+    """Give one warning for all the fits that did not converge."""
+    failed = np.flatnonzero(
+        ~solutions.converged & (solutions.stop_reason != "callback")
+    )
+    if not failed.size:
         return
-    worst = max((results[k] for k in failed), key=lambda r: r.optimality)
+    worst = failed[np.argmax(solutions.optimality[failed])]
     subject = "The fit did not converge"
-    if len(results) > 1:
+    if len(solutions.x) > 1:
         subject = (
-            f"{len(failed)} of the {len(results)} columns of y did not converge "
+            f"{len(failed)} of the {len(solutions.x)} columns of y did not converge "
             f"({listed('column', failed)}; see converged_). At worst"
         )
     warn(
-        f"{subject}: after {worst.n_iter} iterations the optimality residual is "
-        f"{worst.optimality:.2g}, against tol={settings.tol:g}. "
-        f"{_advice(worst.stop_reason, settings)}",
+        f"{subject}: after {solutions.n_iter[worst]} iterations the optimality "
+        f"residual is {solutions.optimality[worst]:.2g}, against tol={settings.tol:g}"
+        f". {_advice(str(solutions.stop_reason[worst]), settings)}",
         ConvergenceWarning,
     )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,14 +11,18 @@ from sklearn.exceptions import ConvergenceWarning
 from .._checks import as_finite, as_seed, check_integer
 from .._problems.base import Problem, Settings, Task
 from ..engine import State
-from .base import BaseInverseRegressor, Penalty, terms
+from .base import BaseInverseRegressor
+from .callbacks import Notify
 from .data import Data
 from .docs import with_shared_docs
 from .folds import Fold, row_folds, thinned_folds
-from .path import Path, default_thetas
+from .path import Path, default_thetas, null_deviance
 from .poisson import BasePoisson
 from .quadratic import BaseQuadratic
 from .report import progress, warn
+from .workers import workers
+
+Search = TypeVar("Search", bound="BaseSearch")
 
 
 class BaseSearch(BaseInverseRegressor):
@@ -28,30 +32,39 @@ class BaseSearch(BaseInverseRegressor):
     cv: Any
     random_state: Any
 
-    def _fit_data(self, data: Data, problem: Problem, settings: Settings) -> None:
+    def _fit_data(
+        self,
+        data: Data,
+        problem: Problem,
+        task: Task,
+        settings: Settings,
+        notify: Notify | None,
+    ) -> None:
         is_list = isinstance(self.penalty, list | tuple) and not self._is_quadratic
         choices = list(self.penalty) if is_list and self.penalty else [self.penalty]
-        penalties = [self._penalty(choice, 1.0) for choice in choices]
+        terms = [self._term(problem, choice, 1.0) for choice in choices]
         given, folds = self._given_thetas(), self._folds(data)
-        tasks = self._tasks(data)
-        problems = [self._problem(data.X, fold.train_weights) for fold in folds]
+        problems = [
+            self._problem(replace(data, weights=f.train_weights)) for f in folds
+        ]
+        scoring = self._deviance, null_deviance(folds, self._deviance)
+        quiet, paths = replace(settings, callback=None), []
+        with (
+            progress(self.verbose, None, "theta") as advance,
+            workers(self.n_jobs, data.X) as spread,
+        ):
 
-        paths = []
-        with progress(self.verbose, None, "theta") as advance:
-            for penalty in penalties:
-                # The smoothing is set here, from all the data.
+            def report(status: str) -> None:
+                advance(status)
+                if notify:
+                    notify("theta", None)
+
+            for term in terms:
                 path = Path(
-                    folds,
-                    problems,
-                    tasks,
-                    terms(problem, tasks, penalty, 1.0),
-                    replace(settings, callback=None),
-                    self._deviance,
-                    self.n_jobs,
-                    advance,
+                    folds, problems, task, term, quiet, *scoring, spread, report
                 )
                 if given is None:
-                    path.explore(*self._grid(problem, tasks, penalty))
+                    path.explore(default_thetas(problem, task, term, self.thetas))
                 else:
                     path.descend(given)
                 paths.append(path)
@@ -67,14 +80,8 @@ class BaseSearch(BaseInverseRegressor):
         self.thetas_, self.cv_scores_ = np.array(path.thetas), np.array(path.scores)
         self.theta_ = float(path.thetas[path.best])
         self.penalty_ = choices[winner]
-        best = [replace(term, theta=self.theta_) for term in path.terms]
-        self._solve(problem, path.refit_tasks(), best, settings)
-
-    def _grid(
-        self, problem: Problem, tasks: list[Task], penalty: Penalty
-    ) -> tuple[list[float], float]:
-        """Return the first strengths to try, and the highest to widen to."""
-        return default_thetas(problem, tasks, penalty, self.thetas), np.inf
+        term = replace(path.term, theta=self.theta_)
+        self._solve(data, problem, path.refit_task(), term, settings, notify)
 
     def _given_thetas(self) -> list[float] | None:
         if np.ndim(self.thetas) == 0:
@@ -97,6 +104,10 @@ class BaseSearch(BaseInverseRegressor):
                 "cv must be a number of folds, a splitter, a list of splits or, for "
                 f"Poisson counts only, 'thinning'; got {self.cv!r}."
             )
+        if getattr(self, "read_noise", 0):
+            raise ValueError(
+                "cv='thinning' needs pure counts, with read_noise=0; use cv=5."
+            )
         return thinned_folds(data, seed)
 
 
@@ -105,7 +116,8 @@ class PoissonInverseRegressorCV(BaseSearch, BasePoisson):
     """:class:`PoissonInverseRegressor`, with θ chosen by cross-validation.
 
     Each fold follows a warm-started path of falling θ, scaled by the fold's share of
-    the weight. The θ with the best held-out D² is then fitted to all the data.
+    the weight. The θ with the least pooled held-out deviance is then fitted to all
+    the data.
 
     Parameters
     ----------
@@ -145,6 +157,7 @@ class PoissonInverseRegressorCV(BaseSearch, BasePoisson):
         penalty: Any = "l1",
         cv: Any = 5,
         fit_intercept: bool = False,
+        read_noise: float = 0.0,
         random_state: Any = 0,
         step: str = "adaptive",
         kernel: str = "auto",
@@ -163,13 +176,44 @@ class PoissonInverseRegressorCV(BaseSearch, BasePoisson):
     ) -> None:
         self._remember(locals())
 
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ("background", "exposure", "groups"), True
+    )
+
+    @with_shared_docs
+    def fit(
+        self: Search,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        background: ArrayLike | None = None,
+        *,
+        exposure: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Search:
+        """Choose θ, and then find the non-negative x that best explains the counts.
+
+        Parameters
+        ----------
+        %(POISSON_DATA)s
+        %(GROUPS)s
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        known = {"background": background, "exposure": exposure, "groups": groups}
+        return self._fit(X, y, sample_weight=sample_weight, **known)
+
 
 @with_shared_docs
 class QuadraticInverseRegressorCV(BaseSearch, BaseQuadratic):
     """:class:`QuadraticInverseRegressor`, with θ chosen by cross-validation.
 
     Each fold follows a warm-started path of falling θ, scaled by the fold's share of
-    the weight. The θ with the best held-out R² is then fitted to all the data.
+    the weight. The θ with the least pooled held-out error is then fitted to all the
+    data.
 
     Parameters
     ----------
@@ -223,3 +267,28 @@ class QuadraticInverseRegressorCV(BaseSearch, BaseQuadratic):
         verbose: int = 0,
     ) -> None:
         self._remember(locals())
+
+    __metadata_request__fit: ClassVar = {"groups": True}
+
+    @with_shared_docs
+    def fit(
+        self: Search,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+    ) -> Search:
+        """Choose θ, and then find the x whose quadratic measurements best match y.
+
+        Parameters
+        ----------
+        %(QUADRATIC_DATA)s
+        %(GROUPS)s
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return self._fit(X, y, sample_weight=sample_weight, groups=groups)

@@ -8,10 +8,8 @@ import numpy as np
 from sklearn.model_selection import KFold
 
 from .._estimators import PoissonInverseRegressor, PoissonInverseRegressorCV
-from .._estimators.base import Penalty
 from .._estimators.path import RATIO
 from .._numeric import Array
-from .._problems.base import Problem, Task
 from ..operators import Convolution
 from .flexure import Flexure
 
@@ -23,9 +21,6 @@ FOLDS = 5
 SEARCH_TOL = 2e-2
 # The search begins at this times the squared relative noise, kept within bounds.
 GUESS, GUESS_BOUNDS = 0.5, (1e-4, 0.2)
-# A stronger penalty erases lone bright points. Held-out pixels cannot defend them,
-# because nothing predicts a point that is itself held out.
-CEILING = 2.5
 # Predicting blurred pixels favours a smoother image than the sharp truth does.
 SHARPEN = 0.8
 
@@ -44,19 +39,6 @@ class Frame(NamedTuple):
         return estimator.fit(X, self.counts.ravel(), self.valid.ravel(), background)
 
 
-class GuidedSearch(PoissonInverseRegressorCV):
-    """A search that starts from a guess, and walks from there."""
-
-    guess: float
-
-    def _grid(
-        self, problem: Problem, tasks: list[Task], penalty: Penalty
-    ) -> tuple[list[float], float]:
-        if isinstance(penalty, Flexure):
-            return [self.guess * RATIO, self.guess], CEILING
-        return super()._grid(problem, tasks, penalty)
-
-
 def choose_theta(
     X: Convolution, frame: Frame, estimator: PoissonInverseRegressor, seed: int
 ) -> dict[str, Any]:
@@ -69,15 +51,16 @@ def choose_theta(
         raise ValueError("theta='auto' needs two valid pixels in image; give theta.")
     splitter = KFold(min(FOLDS, len(pixels)), shuffle=True, random_state=seed)
     splits = islice(splitter.split(pixels), max(1, SEARCH_PIXELS // part.counts.size))
-    search = GuidedSearch(
-        thetas=2,
+    search = PoissonInverseRegressorCV(
+        thetas=_guess(part.counts[part.valid]) * RATIO ** np.arange(-4, 4)
+        if isinstance(estimator.penalty, Flexure)
+        else 2,
         penalty=estimator.penalty,
         cv=[(pixels[train], pixels[test]) for train, test in splits],
         tol=max(estimator.tol, SEARCH_TOL),
         max_iter=estimator.max_iter,
         verbose=estimator.verbose,
     )
-    search.guess = _guess(part.counts[part.valid])
     # The scene goes on past a window, whatever it does past the frame.
     part.fit(search, X if is_whole else Convolution(X.psf, part.counts.shape))
     theta = _peak(search.thetas_, search.cv_scores_.mean(axis=1))

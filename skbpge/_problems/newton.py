@@ -1,78 +1,113 @@
-"""When the Hessian kernel pays, and how it is damped.
+"""When the Hessian kernel pays, and how it is damped."""
 
-Costs are counted, in dense entries read, and never timed, so that fits repeat.
-"""
+import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._numeric import TINY, Array
-from ..engine import HessianKernel
-from ..operators._design import GEMM_COST, Design
+from .._storage.design import CALL_COST, GEMM_COST, VECTOR_COST, Design
+from ..engine import HessianKernel, Kernel, Point
+from ..engine._iteration import Refit
 
-# The most real unknowns for a dense Hessian (512 MB), and for "auto" to choose one.
-MAX_UNKNOWNS, MAX_AUTO_UNKNOWNS = 8000, 3000
-# So few unknowns get the Hessian kernel at once, however many rows there are.
+# The most real unknowns of a dense Hessian: more would exhaust a laptop's memory.
+MAX_UNKNOWNS = 8000
+# "auto" may always hold a Hessian of this many; a larger one must be small beside X.
+CHEAP_UNKNOWNS = 1200
+# So few unknowns get the Hessian at once: it costs little more than a gradient.
 FEW_UNKNOWNS = 40
-# The same where each pass over X is a round trip.
-FEW_REMOTE_UNKNOWNS = 1000
-# Python's overhead an iteration, and the work for each entry of a vector.
-OVERHEAD, VECTOR_COST = 4e5, 60.0
-# Switch once first-order steps have cost as much as this many Newton steps, which
-# bounds the loss if either choice was wrong.
+# Switch once first-order steps have cost this many Newton steps: fewer risks a
+# needless Hessian, and more a long crawl.
 SWITCH_AFTER = 1.5
-# Damping is a share of the diagonal: the most, the first, and the least.
-MAX_DAMPING, FIRST_DAMPING, MIN_DAMPING = 1e4, 1e-3, 1e-12
+# The first damping, as a share of the diagonal: more is safer, and takes more steps.
+FIRST_DAMPING = 1e-3
+# The least: less would be lost in the matrix's rounding, and more slows the end.
+LEAST_DAMPING = 1e-12
+# Factorisations that a Newton step is expected to take when some unknowns end at zero.
+PIVOTS = 4
+
+
+class Switch:
+    """Supplies first-order kernels until they have cost ``threshold``, then Newton's.
+
+    Whichever would have been the better choice, this loses only a bounded factor.
+    """
+
+    def __init__(
+        self,
+        first_order: Refit,
+        newton: Refit,
+        step_cost: float,
+        threshold: Callable[[Point], float],
+    ) -> None:
+        self.first_order, self.newton = first_order, newton
+        self.step_cost, self.threshold = step_cost, threshold
+        self.spent, self.is_newton = 0.0, False
+
+    def __call__(self, point: Point, constant: float) -> Kernel:
+        if self.is_newton:
+            return self.newton(point, constant)
+        self.is_newton = self.spent >= self.threshold(point)
+        if self.is_newton:
+            return self.newton(point, 1.0)
+        self.spent += self.step_cost
+        return self.first_order(point, constant)
 
 
 def check_size(n: int) -> None:
     """Refuse a dense Hessian that is too large to be meant."""
     if n > MAX_UNKNOWNS:
         raise ValueError(
-            f"kernel='hessian' would need {8e-9 * n * n:.3g} GB for {n:,} real "
-            f"unknowns; its limit is {MAX_UNKNOWNS:,}. Use kernel='auto'."
+            f"kernel='hessian' would need several matrices of {8e-9 * n * n:.3g} GB "
+            f"for {n:,} real unknowns; its limit is {MAX_UNKNOWNS:,}. Use "
+            "kernel='auto'."
         )
 
 
 def iteration_cost(design: Design) -> float:
     """Return the cost of a first-order iteration."""
-    return 2 * design.cost + VECTOR_COST * sum(design.shape) + OVERHEAD
+    return 2 * design.cost + VECTOR_COST * sum(design.shape) + CALL_COST
 
 
 def pays_at_once(design: Design, n: int) -> bool:
     """Tell whether to begin with the Hessian kernel, on n real unknowns."""
-    return n <= (FEW_REMOTE_UNKNOWNS if design.is_remote else FEW_UNKNOWNS)
+    # On a remote X it rides on the gradient's round trip.
+    return n <= (CHEAP_UNKNOWNS if design.is_remote else FEW_UNKNOWNS)
 
 
-def pays_now(design: Design, n: int, spent: float, factorisations: int = 1) -> bool:
-    """Tell whether to switch to the Hessian kernel, having ``spent`` so much."""
-    # A few matrices of this size are alive at once; together they stay below X.
-    is_small = n <= 1200 or (n <= MAX_AUTO_UNKNOWNS and 8 * n * n <= design.cost)
+def threshold(design: Design, n: int, worth: float, factorisations: int = 1) -> float:
+    """Return what first-order steps may cost before Newton's, on n real unknowns."""
+    # A few matrices of this size are alive at once.
+    fits = n <= CHEAP_UNKNOWNS or (n <= MAX_UNKNOWNS and 8 * n * n <= design.cost)
     cost = design.gram_cost(n) + factorisations * GEMM_COST * n**3 / 3
-    return is_small and spent >= SWITCH_AFTER * cost
+    return SWITCH_AFTER * cost / worth if fits and worth else math.inf
 
 
-class Damping:
-    """Levenberg and Marquardt's rule: trust the model more while full steps pass."""
+def least_damping(eps: float) -> float:
+    """Return the share of the diagonal that products of this precision resolve."""
+    return max(LEAST_DAMPING, 1e3 * eps * eps)
 
-    def __init__(self, eps: float) -> None:
-        self.share = 10 * FIRST_DAMPING
-        self._least = max(MIN_DAMPING, 1e3 * eps * eps)
 
-    def update(self, constant: float) -> float:
-        """Return the share for the next step, given the last step's L."""
-        factor = 0.1 if constant <= 1 else min(constant, 10.0)
-        self.share = min(max(self.share * factor, self._least), MAX_DAMPING)
-        return self.share
+def next_damping(share: Any, constant: Any, eps: float) -> Any:
+    """Apply Levenberg and Marquardt's rule: trust the model while full steps pass."""
+    if share is None:
+        return FIRST_DAMPING * np.ones_like(constant)
+    factor = np.where(constant <= 1, 0.1, np.minimum(constant, 10.0))
+    return np.minimum(
+        np.maximum(share * factor, least_damping(eps)), 10 / FIRST_DAMPING
+    )
 
-    def apply(self, matrix: Array, scale: Array) -> Array:
-        """Add the share of ``scale`` to the diagonal, in place if that is dense."""
-        # Less than this would be lost in the matrix's own rounding.
-        extra = np.maximum(self.share * scale, self._least * matrix.diagonal() + TINY)
-        if sparse.issparse(matrix):
-            return matrix + sparse.diags_array(extra)
-        matrix.flat[:: len(matrix) + 1] += extra
-        return matrix
+
+def damped(matrix: Any, extra: Array, eps: float) -> Any:
+    """Add to a matrix's diagonal, in place if it is dense."""
+    check_curvature(matrix.diagonal())
+    extra = np.maximum(extra, least_damping(eps) * matrix.diagonal() + TINY)
+    if sparse.issparse(matrix):
+        return matrix + sparse.diags_array(extra)
+    matrix.flat[:: len(matrix) + 1] += extra
+    return matrix
 
 
 def kernel_on(matrix: Array, live: Array) -> HessianKernel:
@@ -81,3 +116,9 @@ def kernel_on(matrix: Array, live: Array) -> HessianKernel:
         return HessianKernel(matrix)
     rows = np.flatnonzero(live.repeat(matrix.shape[0] // len(live)))
     return HessianKernel(matrix[rows][:, rows], support=np.flatnonzero(live))
+
+
+def check_curvature(diagonal: Array) -> None:
+    """Stop if the curvature has left the range of floating point."""
+    if not diagonal.max() < np.inf:
+        raise FloatingPointError("The curvature overflowed.")

@@ -1,52 +1,97 @@
-"""The term θ g(x): a norm goes to the proximal step, a smooth penalty joins f."""
+"""The term θ g(x): a separable g goes to the proximal step, a smooth one joins f."""
 
+from __future__ import annotations
+
+import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._numeric import EPS, Array, inner
-from ..engine import ElasticNet, Loss, Point
-from ..penalties import L1, L2, SmoothPenalty
+from .._numeric import EPS, TINY, Array, inner
+from ..engine import Convex, Loss, Point
+from ..engine._convex import Net, closed_form, is_separable
+from ..penalties._base import Scalable, SmoothPenalty, has_hessian, seen_through
+
+# A Newton step on a mere bound of the penalty is worth this share of a true one.
+BOUND_WORTH = 0.05
 
 
 @dataclass(frozen=True)
 class Term:
-    """A penalty with its strength, on the leading ``n_features`` unknowns."""
+    """A penalty with its strength, on the leading unknowns, which lie on ``grid``."""
 
-    n_features: int
     grid: tuple[int, ...]
     theta: float = 0.0
-    penalty: L1 | L2 | SmoothPenalty | None = None
+    penalty: Convex | SmoothPenalty | None = None
+    # The shape that the penalty expects of x, if not flat.
+    profile: Array | None = None
+
+    @classmethod
+    def of(cls, penalty: Any, theta: float, grid: tuple[int, ...], seen: Array) -> Term:
+        """Return the term for an X that sees each unknown so much."""
+        return cls(grid, theta, *seen_through(penalty, seen))
+
+    def at(self, level: float) -> Term:
+        """Return the term for an x of this typical size."""
+        penalty, n = self.penalty, self.n_features
+        if isinstance(penalty, Scalable):
+            return replace(self, penalty=penalty._bind(self.grid, float(level)))
+        if isinstance(penalty, Convex) and closed_form(penalty) is None:
+            steps = (step * np.ones(n) for step in (1e-3 * level, 1e-3))
+            if not all(is_separable(penalty, np.full(n, level), s) for s in steps):
+                raise ValueError(
+                    "penalty must act on each unknown separately, but its prox couples "
+                    "them. Use a SmoothPenalty, or skbpge.engine.minimize."
+                )
+        return self
 
     @property
-    def l1(self) -> float:
-        return self.theta if isinstance(self.penalty, L1) else 0.0
-
-    @property
-    def l2(self) -> float:
-        return self.theta if isinstance(self.penalty, L2) else 0.0
+    def n_features(self) -> int:
+        return math.prod(self.grid)
 
     @property
     def smooth(self) -> SmoothPenalty | None:
         is_on = isinstance(self.penalty, SmoothPenalty) and self.theta > 0
-        return self.penalty if is_on else None
+        return self.penalty if is_on else None  # type: ignore[return-value]
+
+    @property
+    def is_net(self) -> bool:
+        """Whether the term is an elastic net, which leaves unseen unknowns at zero."""
+        is_own = isinstance(self.penalty, Convex) and closed_form(self.penalty) is None
+        return self.smooth is None and not is_own
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the term sets small unknowns, of either sign, to exactly zero."""
+        if not (self.theta and isinstance(self.penalty, Convex)):
+            return False
+        small, g = np.full(self.n_features, TINY**0.5), self.penalty
+        return bool(((g.prox(-small, 1.0) == 0) & (g.prox(small, 1.0) == 0)).any())
 
     @property
     def newton_worth(self) -> float:
         """What a Newton step achieves with this term, against one without."""
         if self.smooth is None:
             return 1.0
-        # The Hessian kernel only bounds a penalty, and a diagonal bound adds nothing.
-        return 0.0 if type(self.smooth)._hessian is SmoothPenalty._hessian else 0.05
+        return BOUND_WORTH if has_hessian(self.smooth) else 0.0
 
-    def convex(self, size: int, *, nonnegative: bool) -> ElasticNet:
+    def convex(self, size: int, *, nonnegative: bool) -> Convex:
         """Return the engine's g for ``size`` unknowns."""
-        if size == self.n_features:
-            return ElasticNet(l1=self.l1, l2=self.l2, nonnegative=nonnegative)
-        on = np.arange(size) < self.n_features
-        return ElasticNet(l1=self.l1 * on, l2=self.l2 * on, nonnegative=nonnegative)
+        if not isinstance(self.penalty, Convex):
+            return Net(nonnegative=nonnegative)
+        net, n = closed_form(self.penalty), self.n_features
+        if net is not None and not {np.shape(net.l1), np.shape(net.l2)} <= {(), (n,)}:
+            raise ValueError(f"penalty must have one strength, or {n}: one an unknown.")
+        if net is None or (net.nonnegative and not nonnegative and size > n):
+            return Weighted(self.penalty, self.theta, n, nonnegative)
+        l1, l2 = self.theta * net.l1, self.theta * net.l2
+        if size > n:
+            l1, l2 = (
+                np.r_[np.broadcast_to(s, n), np.zeros(size - n)] for s in (l1, l2)
+            )
+        return Net(l1, l2, nonnegative or net.nonnegative)
 
     def image(self, x: Array) -> Array:
         """Return the penalised unknowns on their grid."""
@@ -69,8 +114,41 @@ class Term:
         return matrix
 
 
+class Weighted(Convex):
+    """θ times a separable g on the first n unknowns. Its domain holds even at θ = 0."""
+
+    def __init__(self, g: Convex, theta: float, n: int, nonnegative: bool) -> None:
+        self.g, self.theta, self.n, self.nonnegative = g, theta, n, nonnegative
+
+    def value(self, x: Array) -> float:
+        value = float(self.g.value(x[: self.n]))
+        is_outside = value == math.inf or (self.nonnegative and x.min() < 0)
+        return math.inf if is_outside else self.theta * value
+
+    def prox(self, v: Array, step: float | Array) -> Array:
+        x, steps = v.copy(), np.broadcast_to(step, v.shape)[: self.n]
+        x[: self.n] = self.g.prox(x[: self.n], (self.theta or TINY**0.5) * steps)
+        # In one dimension, clipping the minimiser minimises over the half-line.
+        return np.maximum(x, 0.0, out=x) if self.nonnegative else x
+
+
+def projected(g: Convex, x: Array) -> Array:
+    """Return the nearest point in g's domain."""
+    inside = g.prox(x, TINY**0.25)
+    if not math.isfinite(g.value(inside)):
+        raise ValueError(
+            "penalty is not finite at the point that its prox returns. For the Poisson "
+            "estimator it must allow some x >= 0."
+        )
+    return inside
+
+
 class PenalisedLoss(Loss):
     """A misfit to the data, plus the term if that is smooth."""
+
+    # The misfit's natural size, and the relative error of a product with X.
+    size: float
+    eps: float
 
     def __init__(self, term: Term) -> None:
         self.term, self._smooth = term, term.smooth
@@ -104,7 +182,7 @@ class PenalisedLoss(Loss):
         return gradient
 
     def divergence(self, point: Point, base: Point) -> float:
-        total = self.misfit_divergence(point, base)
+        total = self.misfit_divergence(point, base) - 16 * self.eps**2 * self.size
         if self._smooth is None:
             return total
         move = self.term.image(point.x - base.x)
@@ -112,9 +190,17 @@ class PenalisedLoss(Loss):
         before = self._penalty(base)
         return total + self._penalty(point) - before - linear - 64 * EPS * abs(before)
 
+    def rounding(self, point: Point) -> float:
+        return rounding(abs(point.value), self.size, self.eps)
+
     def _penalty(self, point: Point) -> float:
         assert self._smooth is not None
         if "penalty" not in point.cache:
             value = self._smooth.value(self.term.image(point.x))
             point.cache["penalty"] = self.term.theta * value
         return float(point.cache["penalty"])
+
+
+def rounding(value: Any, size: Any, eps: float) -> Any:
+    """Return the error of a misfit whose means each have a relative error of eps."""
+    return 8 * eps * (value + (value * size) ** 0.5 + 4 * eps * size)

@@ -12,11 +12,11 @@ Nonsmooth Minimization Problems", 2019.
 
 from ._convex import Convex, ElasticNet
 from ._diagonal import DiagonalKernel
-from ._driver import minimize
 from ._extrapolation import Extrapolation
 from ._hessian import HessianKernel
 from ._kernels import BurgKernel, EuclideanKernel, Kernel, QuarticKernel
 from ._loss import Loss, Point
+from ._minimize import minimize
 from ._result import Result, State
 from ._steps import AdaptiveStep, FixedStep
 

@@ -1,93 +1,145 @@
-"""The diagonal kernel, with its rank-one term."""
+"""The diagonal kernel, deflated by a few stiff directions."""
 
 import copy
+from functools import partial
 
 import numpy as np
 
-from .._numeric import Array, inner
-from ._convex import Convex, ElasticNet
+from .._numeric import EPS, Array, as_real, inner, norm
+from ._convex import Convex, Net, closed_form, prox_slope
 from ._kernels import Kernel, QuadraticKernel, check_positive, increasing_root
+from ._subproblem import MAX_ROUNDS
 
-# Below this L the diagonal drowns in the rounding error of the rank-one term.
+# A lower L would allow longer steps, but drown the diagonal in the low rank's rounding.
 LEAST_CONSTANT = 1e-7
-# Newton's method ends in a handful of rounds; the bound is for rounding cycles.
-MAX_ROUNDS = 50
 
 
 class DiagonalKernel(QuadraticKernel):
-    """The kernel h(x) = ½ Σ dⱼ|xⱼ|² + ½ ⟨v, x⟩².
+    """The kernel h(x) = ½ Σ dⱼ|xⱼ|² + ½ Σₖ ⟨vₖ, x⟩².
 
-    The rank-one term takes over one stiff direction of f, which would otherwise
+    The low-rank term takes over a few stiff directions of f, which would otherwise
     limit the step in all the others. The adaptive step's L scales only the diagonal,
-    so ⟨v, x⟩² should be f's curvature in that direction, or a little more.
+    so that term should be f's curvature in those directions, or a little more.
 
     Parameters
     ----------
     diagonal : ndarray
         The positive weights d.
     direction : ndarray, optional
-        The vector v. By default there is no rank-one term.
+        One vector v, or a few as rows. By default there is no low-rank term.
     """
 
     def __init__(self, diagonal: Array, *, direction: Array | None = None) -> None:
         check_positive("diagonal", diagonal)
         self.diagonal = np.asarray(diagonal)
         self.direction = None if direction is None else np.asarray(direction)
-        self._share = 1.0
+        self._constant = 1.0
         if self.direction is not None:
             self._least_constant = LEAST_CONSTANT
-            self._is_nonnegative = bool(self.direction.real.min() >= 0)
+            self._rows = np.atleast_2d(self.direction)
+            self._gram = _WeightedGram(self._rows)
 
     def distance(self, x: Array, y: Array) -> float:
         move = x - y
         square = inner(move, self.diagonal * move)
         if self.direction is not None:
-            along = inner(self.direction, move)
-            square += self._share * along * along
+            along = self._along(move)
+            square += float(along @ along) / self._constant
         return 0.5 * square
 
     def step(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
         steps = size / self.diagonal
-        target = y - steps * gradient
-        v = self.direction
-        if v is None:
-            return g.prox(target, steps)
-        # The minimiser is prox(target − t pull), where t = ⟨v, x − y⟩.
-        pull = v * (self._share / size) * steps
-        if isinstance(g, ElasticNet) and g.nonnegative and self._is_nonnegative:
-            if g._has_l1:
-                target -= steps * g.l1
-            if g._has_l2:
-                shrink = 1 / (1 + steps * g.l2)
-                target, pull = target * shrink, pull * shrink
-            return _clipped_root(y, v, target, pull)
+        if self.direction is None:
+            return g.prox(y - steps * gradient, steps)
+        # With the directions as the rows of V, the minimiser is the plain step after
+        # adding Vᵀt to the gradient, for the t that solves size L t = V(x − y).
+        net = closed_form(g)
+        if net is not None and net.nonnegative:
+            x = self._on_orthant(y, gradient, size, net)
+            if x is not None:
+                return x
+        return self._by_search(y, gradient, size, g)
 
-        def excess(t: float) -> float:
-            return t - inner(v, g.prox(target - t * pull, steps) - y)
+    def _along(self, move: Array) -> Array:
+        if len(self._rows) == 1:
+            return np.array([inner(self._rows[0], move)])
+        return (self._rows @ move.conj()).real
 
-        return g.prox(target - increasing_root(excess, -excess(0.0)) * pull, steps)
+    def _solve(self, size: float, weights: Array, residual: Array) -> Array:
+        """Return Newton's step for t, where x moves by −weights · Vᵀt."""
+        matrix, ridge = self._gram(weights), size * self._constant
+        if len(matrix) == 1:
+            return residual / (matrix[0] + ridge)
+        return np.linalg.solve(matrix + ridge * np.eye(len(matrix)), residual)
+
+    def _on_orthant(
+        self, y: Array, gradient: Array, size: float, g: Net
+    ) -> Array | None:
+        """Guess the zeros and solve for t, which is exact once the zeros stay."""
+        weights = size / (self.diagonal + size * g.l2)
+        target, free = y - weights * g.slope(y, gradient), y > 0
+        for _ in range(MAX_ROUNDS):
+            t = self._solve(size, weights * free, self._along(target * free - y))
+            x = target - weights * (
+                t * self._rows[0] if len(t) == 1 else t @ self._rows
+            )
+            free, before = x > 0, free
+            if np.array_equal(free, before):
+                return np.maximum(x, 0.0, out=x)
+        return None
+
+    def _by_search(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
+        """Take Newton's steps in t, each searched exactly; one suffices at rank one."""
+        steps, ridge = size / self.diagonal, size * self._constant
+
+        def at(t: Array) -> tuple[Array, Array, Array]:
+            v = y - steps * (gradient + t @ self._rows)
+            x = g.prox(v, steps)
+            return v, x, self._along(x - y) - ridge * t
+
+        def rise(t: Array, way: Array, length: float) -> float:
+            return -float(way @ at(t + length * way)[2])
+
+        t = np.zeros(len(self._rows))
+        v, x, residual = at(t)
+        for _ in range(MAX_ROUNDS if len(t) > 1 else 1):
+            way = residual
+            if len(t) > 1:
+                way = self._solve(size, steps * prox_slope(g, v, steps, x), residual)
+            if not norm(way) > 4 * EPS * norm(t):
+                break
+            way = way / norm(way)
+            t = t + way * increasing_root(
+                partial(rise, t, way), inner(way, residual) / ridge
+            )
+            v, x, residual = at(t)
+        return x
 
     def _for_constant(self, constant: float) -> Kernel:
         if self.direction is None:
             return self
         kernel = copy.copy(self)
-        kernel._share = 1 / constant
+        kernel._constant = constant
         return kernel
 
 
-def _clipped_root(y: Array, v: Array, target: Array, pull: Array) -> Array:
-    """Return x = max(target − t pull, 0) with t = ⟨v, x − y⟩.
+class _WeightedGram:
+    """V diag(weights) Vᵀ, updated from the last call, as few weights change."""
 
-    The equation for t is piecewise linear and concave, so Newton's method is
-    monotone after its first round, and exact once the set of zeros stays.
-    """
-    level = inner(v, y)
-    free, n_free = y > 0, -1
-    for _ in range(MAX_ROUNDS):
-        on = v * free
-        x = target - (inner(on, target) - level) / (1 + inner(on, pull)) * pull
-        free, n_before = x > 0, n_free
-        n_free = int(np.count_nonzero(free))
-        if n_free == n_before:
-            break
-    return np.maximum(x, 0.0, out=x)
+    def __init__(self, rows: Array) -> None:
+        self.rows = rows
+        self.last: tuple[Array, Array] | None = None
+
+    def __call__(self, weights: Array) -> Array:
+        rows = self.rows
+        if len(rows) == 1:
+            return np.array([[inner(rows[0], weights * rows[0])]])
+        # A new step size rescales all the weights, so they are kept relative.
+        scale = float(np.max(weights)) or 1.0
+        weights = np.broadcast_to(weights / scale, rows.shape[1:])
+        before, gram = self.last or (np.zeros_like(weights), 0.0)
+        changed = np.flatnonzero(np.abs(weights - before) > 4 * EPS * weights)
+        part = rows.take(changed, axis=1)
+        gram = gram + as_real(part * (weights - before)[changed]) @ as_real(part).T
+        self.last = weights, gram
+        return scale * gram

@@ -8,8 +8,8 @@ from .._checks import check_number, is_auto
 from ._kernels import Kernel
 from ._loss import Point
 
-# After this many failed trials, take β = 0, which always passes.
-MAX_TRIALS = 1000
+# Trials before β = 0, which always passes: more lets η be nearer 1.
+MAX_SHRINKS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,31 +38,6 @@ class Extrapolation:
         if not is_auto(self.beta0):
             check_number("beta0", self.beta0, "[0, 1)", "auto")
 
-    def _first_trial(self, h: Kernel, momentum: "Momentum") -> float:
-        if not is_auto(self.beta0):
-            return float(self.beta0)
-        # The sequence tends to 1. Left to fail the test it would be cut by η, and a
-        # long run would lose nine tenths of its momentum.
-        beta = min(momentum.beta, 0.99999 * math.sqrt(max(self.rho, 0.99)))
-        # Newton's steps need momentum only to the extent that they are slow.
-        return min(beta, momentum.rate) if h._models_loss else beta
-
-    def _search(
-        self, h: Kernel, previous: Point, current: Point, beta: float, C: float
-    ) -> float:
-        """Shrink β until D(xᵏ, y) ≤ ρ Cₖ D(xᵏ⁻¹, xᵏ), with y inside the domain."""
-        if beta == 0 or self.rho == 0:
-            return 0.0
-        reach = current.loss.reach(previous, current)
-        for _ in range(MAX_TRIALS):
-            if (
-                beta <= reach
-                and h._stretch(previous.x, current.x, beta) <= self.rho * C
-            ):
-                return beta
-            beta *= self.eta
-        return 0.0
-
 
 class Momentum(NamedTuple):
     """Nesterov's sequence since its last restart, and how fast Ψ is settling."""
@@ -77,6 +52,36 @@ class Momentum(NamedTuple):
         t = 1.0 if restart else _successor(self.t)
         rate = max(decrease, 0.0) / self.decrease if self.decrease > 0 else 0.0
         return Momentum(t, (t - 1) / _successor(t), decrease, rate)
+
+
+def search(
+    settings: Extrapolation,
+    h: Kernel,
+    previous: Point,
+    current: Point,
+    momentum: Momentum,
+    C: float,
+) -> float:
+    """Shrink β until D(xᵏ, y) ≤ ρ Cₖ D(xᵏ⁻¹, xᵏ), with y inside the domain."""
+    beta, rho = _first_trial(settings, h, momentum), settings.rho
+    if beta == 0 or rho == 0:
+        return 0.0
+    reach = current.loss.reach(previous, current)
+    for _ in range(MAX_SHRINKS):
+        if beta <= reach and h._stretch(previous.x, current.x, beta) <= rho * C:
+            return beta
+        beta *= settings.eta
+    return 0.0
+
+
+def _first_trial(settings: Extrapolation, h: Kernel, momentum: Momentum) -> float:
+    if not is_auto(settings.beta0):
+        return float(settings.beta0)
+    # The sequence tends to 1. Left to fail the test it would be cut by η, and a
+    # long run would lose nine tenths of its momentum.
+    beta = min(momentum.beta, 0.99999 * math.sqrt(max(settings.rho, 0.99)))
+    # Newton's steps need momentum only to the extent that they are slow.
+    return min(beta, momentum.rate) if h._models_loss else beta
 
 
 def _successor(t: float) -> float:

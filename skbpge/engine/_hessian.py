@@ -8,16 +8,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._numeric import Array, as_real, inner
-from ._convex import Convex, ElasticNet
+from .._numeric import EPS, Array, as_real, inner
+from ._convex import Convex, closed_form, is_separable, restricted
 from ._diagonal import DiagonalKernel
-from ._driver import minimize
 from ._kernels import QuadraticKernel
 from ._loss import Loss, Point
-from ._subproblem import lasso_step, nonnegative_step, solver
+from ._minimize import minimize
+from ._subproblem import lasso_step, nonnegative_step, separable_step, solver
 
-# Effort spent on a step that has no direct solution; an inexact one still descends.
-INNER_TOL, INNER_ITERATIONS = 1e-10, 300
+# Iterations for a step with no direct solution: fewer make it cheap, but inexact.
+INNER_ITERATIONS = 300
 
 
 class HessianKernel(QuadraticKernel):
@@ -32,7 +32,7 @@ class HessianKernel(QuadraticKernel):
         interleaved.
     support : ndarray of int, optional
         The coordinates that H covers, if not all. A step leaves the others alone.
-        It needs g to be an :class:`ElasticNet`.
+        It needs a g that acts on each coordinate separately.
     """
 
     _least_constant = 1.0
@@ -49,38 +49,40 @@ class HessianKernel(QuadraticKernel):
     def step(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
         if self.support is None:
             return self._step(y, gradient, size, g)
-        if not isinstance(g, ElasticNet):
-            raise ValueError("support needs a penalty that is an ElasticNet.")
         on, x = self.support, y.copy()
-        if isinstance(g.l1, np.ndarray) or isinstance(g.l2, np.ndarray):
-            l1, l2 = (np.broadcast_to(a, y.shape)[on] for a in (g.l1, g.l2))
-            g = ElasticNet(l1=l1, l2=l2, nonnegative=g.nonnegative)
         if on.size:
-            x[on] = self._step(y[on], gradient[on], size, g)
+            x[on] = self._step(y[on], gradient[on], size, restricted(g, on, y))
         return x
 
     def _step(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
-        if not isinstance(g, ElasticNet):
-            return self._iterative_step(y, gradient, size, g)
-        is_smooth = not (g.nonnegative or g._has_l1)
-        if not is_smooth and (y.dtype.kind == "c" or sparse.issparse(self.matrix)):
-            return self._iterative_step(y, gradient, size, g)
-        matrix, slope = self.matrix, gradient
-        if g._has_l2:
-            slope = gradient + g.l2 * y
-            ridge = np.broadcast_to(size * g.l2, y.shape).repeat(y.itemsize // 8)
+        x = self._direct_step(y, gradient, size, g)
+        return self._iterative_step(y, gradient, size, g) if x is None else x
+
+    def _direct_step(
+        self, y: Array, gradient: Array, size: float, g: Convex
+    ) -> Array | None:
+        """Solve the step by factorisations, where g and the matrix allow it."""
+        net, matrix, slope = closed_form(g), self.matrix, gradient
+        is_smooth = net is not None and not (net.nonnegative or net.has_l1)
+        if not is_smooth and (y.dtype.kind == "c" or sparse.issparse(matrix)):
+            return None
+        if net is None:
+            is_direct = is_separable(g, y, size / matrix.diagonal())
+            return separable_step(matrix / size, y, gradient, g) if is_direct else None
+        if net.has_l2:
+            slope = gradient + net.l2 * y
+            ridge = np.broadcast_to(size * net.l2, y.shape).repeat(y.itemsize // 8)
             matrix = matrix + sparse.diags_array(ridge)
-        if g.nonnegative:
-            return nonnegative_step(matrix, y, size * (slope + g.l1))
-        if g._has_l1:
-            x = lasso_step(matrix, y, size * slope, np.asarray(size * g.l1))
-            return self._iterative_step(y, gradient, size, g) if x is None else x
-        solve = _factor(matrix) if g._has_l2 else self._solve
+        if net.nonnegative:
+            return nonnegative_step(matrix, y, size * (slope + net.l1))
+        if net.has_l1:
+            return lasso_step(matrix, y, size * slope, np.asarray(size * net.l1))
+        solve = factored(matrix) if net.has_l2 else self._solve
         return y - size * solve(as_real(slope)).view(y.dtype)
 
     @cached_property
     def _solve(self) -> Callable[[Array], Array]:
-        return _factor(self.matrix)
+        return factored(self.matrix)
 
     def _iterative_step(
         self, y: Array, gradient: Array, size: float, g: Convex
@@ -91,7 +93,7 @@ class HessianKernel(QuadraticKernel):
             y,
             kernel=DiagonalKernel(diagonal / size),
             penalty=g,
-            tol=INNER_TOL,
+            tol=EPS ** (2 / 3),
             max_iter=INNER_ITERATIONS,
         ).x
 
@@ -116,7 +118,8 @@ class _Model(Loss):
         return 0.5 * inner(point.z - base.z, point.x - base.x)
 
 
-def _factor(matrix: Any) -> Callable[[Array], Array]:
+def factored(matrix: Any) -> Callable[[Array], Array]:
+    """Return the inverse of a dense or sparse positive definite matrix."""
     if not sparse.issparse(matrix):
         return solver(matrix)
     return splu(

@@ -2,16 +2,26 @@
 
 from collections.abc import Callable, Iterator
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._numeric import inner
 from ._convex import Convex
-from ._extrapolation import Extrapolation, Momentum
+from ._extrapolation import Extrapolation, Momentum, search
 from ._kernels import Kernel
 from ._loss import Point, extrapolate
-from ._steps import AdaptiveStep, FixedStep, NoProgress, Step
+from ._rules import NoProgress, Rule, Step
 
-Refit = Callable[[Point, float], Kernel]
+Refit = Callable[[Point, Any], Kernel]
+
+
+class Position(NamedTuple):
+    """Where a run stands after k steps, the last of them with the kernel h."""
+
+    previous: Point
+    last: Step
+    h: Kernel
+    momentum: Momentum = Momentum()
+    k: int = 0
 
 
 class Iterate(NamedTuple):
@@ -22,38 +32,41 @@ class Iterate(NamedTuple):
     step: Step
     beta: float
     lyapunov: float | None
+    position: Position
 
 
 def iterate(
-    last: Step,
+    start: Position,
     g: Convex,
-    h: Kernel,
     refit: Refit | None,
-    rule: FixedStep | AdaptiveStep,
+    rule: Rule,
     extrapolation: Extrapolation,
 ) -> Iterator[Iterate]:
-    """Yield the iterates after ``last``, for as long as a step can be taken."""
-    previous, momentum = last.point, Momentum()
-    for k in count():
+    """Yield the iterates after ``start``, for as long as a step can be taken."""
+    previous, last, h, momentum, first = start
+    del start  # on a large problem, memory is a count of live vectors
+    for k in count(first):
         current = last.point
-        beta = extrapolation._first_trial(h, momentum)
-        beta = extrapolation._search(h, previous, current, beta, rule._contraction(k))
+        beta = search(
+            extrapolation, h, previous, current, momentum, rule.contraction(k)
+        )
         y = extrapolate(previous, current, beta)
-        del previous  # on a large problem, memory is a count of live vectors
+        del previous
         if refit and k and (fresh := refit(y, last.constant)) is not h:
-            h, last = fresh, rule._after_refit(last)
+            h, last = fresh, rule.after_refit(last)
         try:
-            step = rule._take(g, h, y, last, k)
-            if y is not current and not rule._keeps(h, last, step):
+            step = rule.take(g, h, y, last, k)
+            if y is not current and not rule.keeps(h, last, step):
                 beta, y, momentum = 0.0, current, Momentum()
-                step = rule._take(g, h, y, last, k)
+                step = rule.take(g, h, y, last, k)
         except NoProgress:
             return
-        yield Iterate(last, y, step, beta, rule._lyapunov(h, last, step))
         restart = y is not current and _opposes_momentum(last, y, step)
         momentum = momentum.after(last.objective - step.objective, restart=restart)
+        position = Position(current, step, h, momentum, k + 1)
+        yield Iterate(last, y, step, beta, rule.lyapunov(h, last, step), position)
         last, previous = step, current  # noqa: F841 (read on the next turn)
-        del y
+        del y, position
 
 
 def _opposes_momentum(last: Step, y: Point, step: Step) -> bool:

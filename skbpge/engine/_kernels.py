@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from .._checks import as_finite
 from .._numeric import EPS, TINY, Array, inner
-from ._convex import Convex, ElasticNet
+from ._convex import Convex, closed_form
 
 
 class Kernel(ABC):
@@ -73,7 +73,7 @@ class EuclideanKernel(QuadraticKernel):
 
 
 class BurgKernel(Kernel):
-    """Burg's entropy h(x) = −Σ log xⱼ on x > 0, for g an :class:`ElasticNet`."""
+    """Burg's entropy h(x) = −Σ log xⱼ on x > 0, for g made of l1 and l2."""
 
     def contains(self, x: Array) -> bool:
         return bool(x.min() > 0 and x.max() < math.inf)
@@ -85,16 +85,17 @@ class BurgKernel(Kernel):
         return float((change - np.log1p(change)).sum())
 
     def step(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
-        if not isinstance(g, ElasticNet):
+        net = closed_form(g)
+        if net is None:
             raise ValueError(
                 "Burg's kernel has a closed-form step only for the l1 and l2 "
-                f"penalties; got the penalty {g!r}."
+                "penalties; this penalty needs another kernel."
             )
         # The ratio r = x / y solves a r² + b r = 1.
-        b = 1 + size * y * (gradient + g.l1)
-        if not g._has_l2:
+        b = 1 + size * y * (gradient + net.l1)
+        if not net.has_l2:
             return y / b
-        a = size * g.l2 * y * y
+        a = size * net.l2 * y * y
         total = np.sqrt(b * b + 4 * a) + np.abs(b)
         with np.errstate(divide="ignore", invalid="ignore"):
             return y * np.where(b > 0, 2 / total, total / (2 * a))
@@ -133,7 +134,8 @@ class QuarticKernel(Kernel):
     def step(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
         # With s = Σ w|x|², the minimiser is a proximal point of dual / (s + σ).
         dual = (self.sigma + self._square(y)) * y - size * gradient / self.weights
-        if isinstance(g, ElasticNet) and not g._has_l2 and np.ndim(self.sigma) == 0:
+        net = closed_form(g)
+        if net is not None and not net.has_l2 and np.ndim(self.sigma) == 0:
             direction = g.prox(dual, size / self.weights)
             length = math.sqrt(self._square(direction))
             if length == 0:

@@ -93,6 +93,11 @@ class Point:
     def gradient(self, gradient: Array) -> None:
         self._gradient = gradient
 
+    @property
+    def has_gradient(self) -> bool:
+        """Whether ∇f(x) is known already."""
+        return self._gradient is not None
+
 
 def extrapolate(previous: Point, current: Point, beta: float) -> Point:
     """Return xᵏ + β(xᵏ − xᵏ⁻¹), whose z follows by linearity."""

@@ -12,7 +12,7 @@ from ._loss import Point
 Optimality = Callable[[Point, float], float]
 
 RULES = ("optimality", "step", "objective")
-# Iterations without a record in merit or optimality that count as a stall.
+# Steps without a record that count as a stall: fewer give up sooner, perhaps wrongly.
 PATIENCE = 50
 
 

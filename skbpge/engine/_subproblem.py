@@ -6,17 +6,14 @@ import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.optimize import nnls
 
-from .._numeric import Array
+from .._numeric import EPS, Array
+from ._convex import Convex, prox_slope
 
-# NumPy and SciPy each bring a BLAS with its own threads, and alternating between
-# them is slow. SciPy's has less overhead, so it gets the sizes that run unthreaded.
-UNTHREADED = 96
-# Up to this size, compiled NNLS from scratch beats pivoting from a warm start.
-SMALL = 80
-# Rounds of pivoting before falling back on NNLS, which is slower but cannot cycle.
-MAX_PIVOTS = 40
-# With signs to guess, pivoting either ends soon or swings for ever.
-MAX_SIGN_PIVOTS = 12
+# Up to this size LAPACK runs unthreaded, so SciPy's lean wrappers and its NNLS win.
+# Above it NumPy's BLAS does, whose threads would fight SciPy's, and so does pivoting.
+UNTHREADED = 80
+# Rounds of an active-set method, which mostly ends in a few: more outlast its cycles.
+MAX_ROUNDS = 40
 
 
 def cholesky(matrix: Array) -> Array:
@@ -42,7 +39,7 @@ def block(matrix: Array, index: Array) -> Array:
 
 def nonnegative_step(matrix: Array, y: Array, slope: Array) -> Array:
     """Minimise ⟨slope, x − y⟩ + ½ (x − y)ᵀ M (x − y) over x ≥ 0."""
-    if len(y) > SMALL:
+    if len(y) > UNTHREADED:
         x = _pivot(matrix, y, slope)
         if x is not None:
             return x
@@ -70,7 +67,7 @@ def _solve_on(free: Array, matrix: Array, y: Array, slope: Array) -> Array:
 def _pivot(matrix: Array, y: Array, slope: Array) -> Array | None:
     """Guess the zeros, solve for the rest, and exchange the wrong guesses at once."""
     free = y > 0
-    for _ in range(MAX_PIVOTS):
+    for _ in range(MAX_ROUNDS):
         x = _solve_on(free, matrix, y, slope)
         wrong = np.where(free, x < 0, slope + matrix @ (x - y) < 0)
         if not wrong.any():
@@ -81,11 +78,11 @@ def _pivot(matrix: Array, y: Array, slope: Array) -> Array | None:
 
 def lasso_step(matrix: Array, y: Array, slope: Array, l1: Array) -> Array | None:
     """Minimise the same quadratic plus Σ l1ⱼ|xⱼ| over all x, or give up if dear."""
-    if len(y) > SMALL:
+    if len(y) > UNTHREADED:
         return _pivot_signs(matrix, y, slope, l1)
     # Solve on one orthant, and cross to the next while that helps.
     sign = np.where(np.where(y == 0, -slope, y) < 0, -1.0, 1.0)
-    for _ in range(MAX_PIVOTS):
+    for _ in range(MAX_ROUNDS):
         flipped = matrix * sign * sign[:, None]
         x = sign * nonnegative_step(flipped, sign * y, sign * slope + l1)
         crosses = (x == 0) & (sign * (slope + matrix @ (x - y)) > l1)
@@ -98,7 +95,7 @@ def lasso_step(matrix: Array, y: Array, slope: Array, l1: Array) -> Array | None
 def _pivot_signs(matrix: Array, y: Array, slope: Array, l1: Array) -> Array | None:
     """Guess the signs, solve for the non-zeros, and correct the wrong guesses."""
     sign = np.sign(y)
-    for _ in range(MAX_SIGN_PIVOTS):
+    for _ in range(MAX_ROUNDS // 3):  # this either ends soon or swings for ever
         x = _solve_on(sign != 0, matrix, y, slope + l1 * sign)
         gradient = slope + matrix @ (x - y)
         leaves, enters = x * sign < 0, (sign == 0) & (np.abs(gradient) > l1)
@@ -106,3 +103,43 @@ def _pivot_signs(matrix: Array, y: Array, slope: Array, l1: Array) -> Array | No
             return x
         sign[leaves], sign[enters] = 0.0, -np.sign(gradient[enters])
     return None
+
+
+def separable_step(matrix: Array, y: Array, slope: Array, g: Convex) -> Array:
+    """Minimise the same quadratic plus any separable g.
+
+    Each round is a proximal step, which descends and shows g's kinks, slope and
+    curvature, and then a Newton step on the entries that are not at a kink.
+    """
+    root = np.sqrt(matrix.diagonal())
+    steps = 1 / (root * (np.abs(matrix) @ (1 / root)))  # Gershgorin's bound
+
+    def model(x: Array) -> float:
+        move = x - y
+        return float(move @ (slope + 0.5 * (matrix @ move))) + g.value(x)
+
+    x, first, lowest = y, None, np.inf
+    for _ in range(MAX_ROUNDS):
+        v = x - steps * (slope + matrix @ (x - y))
+        x = g.prox(v, steps)
+        share = prox_slope(g, v, steps, x)
+        free = np.flatnonzero(share > EPS)
+        way, gain = np.zeros(len(y)), 0.0
+        if free.size:
+            pull = (slope + matrix @ (x - y) + (v - x) / steps)[free]
+            bend = (1 / share[free] - 1) / steps[free]
+            move = solver(block(matrix, free) + np.diag(bend))(pull)
+            way[free], gain = move / share[free], float(move @ pull)
+        value = model(x)
+        first = value if first is None else first
+        rounding = 4 * EPS * abs(value)
+        # Going through prox keeps a trial in g's domain.
+        for length in 0.5 ** np.arange(MAX_ROUNDS):
+            trial = g.prox(v - length * way, steps)
+            if (lower := model(trial)) <= value + rounding:
+                x, value = trial, lower
+                break
+        if max(lowest - value, gain) <= rounding + EPS**0.5 * (first - value):
+            return x
+        lowest = value
+    return x

@@ -6,8 +6,8 @@ from scipy import fft
 
 from .._checks import as_finite, as_numbers, check_option, check_shape
 from .._numeric import Array
-from ._linear import Operator
-from ._threads import fft_workers
+from .._threads import fft_workers
+from ._linear import Operator, Traits
 
 
 class Convolution(Operator):
@@ -44,8 +44,6 @@ class Convolution(Operator):
     array([2., 3., 4., 5.])
     """
 
-    _is_local = True
-
     def __init__(
         self, psf: ArrayLike, shape: tuple[int, ...], boundary: str = "extend"
     ) -> None:
@@ -63,7 +61,6 @@ class Convolution(Operator):
         dtype = np.float32 if is_single else np.float64
         super().__init__(dtype, extended if boundary == "extend" else shape, shape)
         self.psf, self.boundary = kernel.astype(dtype), boundary
-        self._is_signed = bool(kernel.min() < 0)
         self._margins = [((k - 1) // 2, k // 2) for _, k in axes]
 
         # A periodic image of a fast size needs no padding; all else is padded, and
@@ -104,6 +101,10 @@ class Convolution(Operator):
             return x
         pairs = zip(self._margins, self.output_shape, strict=True)
         return x[tuple(slice(before, before + n) for (before, _), n in pairs)]
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(is_blur=True, is_signed=bool(self.psf.min() < 0))
 
     def _matvec(self, x: Array) -> Array:
         x = x.reshape(self.input_shape)

@@ -6,8 +6,8 @@ from scipy import fft
 
 from .._checks import as_numbers, check_finite
 from .._numeric import Array, abs2, double
+from .._threads import fft_workers
 from ._linear import Operator
-from ._threads import fft_workers
 
 
 class CodedDiffraction(Operator):

@@ -1,7 +1,7 @@
-"""Linear operators that can be indexed by rows."""
+"""Linear operators that know their shapes, and can be indexed by rows."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,15 +10,19 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from .._numeric import Array
 
 
+class Traits(NamedTuple):
+    """What is known of an operator without probing it."""
+
+    # The adjoint is exact, and products keep the vector's precision whatever dtype is.
+    is_trusted: bool = True
+    # Each unknown reaches only nearby rows, by way of an FFT.
+    is_blur: bool = False
+    # Whether an entry is negative; None if that is not known.
+    is_signed: bool | None = None
+
+
 class Operator(LinearOperator):
     """A SciPy operator on flattened arrays, with shapes and row indexing."""
-
-    # Whether products keep the precision of the vector, whatever ``dtype`` is.
-    _follows_precision = True
-    # Whether each unknown reaches only nearby measurements.
-    _is_local = False
-    # Whether an entry is negative; None if that is not known.
-    _is_signed: bool | None = None
 
     def __init__(
         self, dtype: Any, input_shape: tuple[int, ...], output_shape: tuple[int, ...]
@@ -29,8 +33,33 @@ class Operator(LinearOperator):
     def __getitem__(self, key: Any) -> "Operator":
         return RowSubset(self, row_indices(key, self.shape[0]))
 
+    # SciPy routes every other spelling of a multiple, sum or product through these.
+    def dot(self, x: Any) -> Any:
+        """Apply the operator to an array, or multiply it by a number or an operator."""
+        return _kept(super().dot(x))
+
+    def __rmul__(self, x: Any) -> Any:
+        return _kept(super().__rmul__(x))
+
+    def __truediv__(self, x: Any) -> Any:
+        return _kept(super().__truediv__(x))
+
+    def __add__(self, x: Any) -> Any:
+        return _kept(super().__add__(x))
+
+    def __neg__(self) -> Any:
+        return _kept(super().__neg__())
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits()
+
     def _column_power(self, weights: Array) -> Array | None:
         """Return Σᵢ weightsᵢ |Xᵢⱼ|², if there is a formula for it."""
+        return None
+
+    def _as_sparse(self) -> Any:
+        """Return the operator as a sparse matrix, if it holds one."""
         return None
 
 
@@ -40,8 +69,10 @@ class RowSubset(Operator):
     def __init__(self, parent: Operator, rows: Array) -> None:
         super().__init__(parent.dtype, parent.input_shape, rows.shape)
         self.parent, self.rows = parent, rows
-        self._follows_precision = parent._follows_precision
-        self._is_local, self._is_signed = parent._is_local, parent._is_signed
+
+    @property
+    def _traits(self) -> Traits:
+        return self.parent._traits
 
     def _matvec(self, x: Array) -> Array:
         return self.parent.matvec(x.ravel())[self.rows]
@@ -52,6 +83,10 @@ class RowSubset(Operator):
     def _column_power(self, weights: Array) -> Array | None:
         return self.parent._column_power(self._scatter(weights))
 
+    def _as_sparse(self) -> Any:
+        matrix = self.parent._as_sparse()
+        return None if matrix is None else matrix[self.rows]
+
     def _scatter(self, v: Array) -> Array:
         full = np.zeros(self.parent.shape[0], np.result_type(v, np.float32))
         np.add.at(full, self.rows, v)
@@ -61,22 +96,57 @@ class RowSubset(Operator):
 class Foreign(Operator):
     """Somebody else's operator."""
 
-    _follows_precision = False
-
     def __init__(self, operator: Any) -> None:
         m, d = map(int, operator.shape)
         super().__init__(
             getattr(operator, "dtype", None) or np.float64,
-            _grid(operator, ("input_shape", "dims"), d),
-            _grid(operator, ("output_shape", "dimsd"), m),
+            _grid(operator, ("input_shape", "dims"), d, -1),
+            _grid(operator, ("output_shape", "dimsd"), m, 1),
         )
         self.operator = operator
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(is_trusted=False)
 
     def _matvec(self, x: Array) -> Array:
         return self.operator.matvec(x.ravel())
 
     def _rmatvec(self, v: Array) -> Array:
         return self.operator.rmatvec(v.ravel())
+
+
+class Combination(Foreign):
+    """SciPy's multiple, sum or product of operators, with what they all share."""
+
+    @property
+    def _traits(self) -> Traits:
+        parts = [as_design(a)._traits for a in self.operator.args if np.ndim(a)]
+        factor = self._factor
+        is_positive = np.isreal(factor) and factor.real >= 0
+        return Traits(
+            all(part.is_trusted for part in parts),
+            all(part.is_blur for part in parts),
+            False if is_positive and all(p.is_signed is False for p in parts) else None,
+        )
+
+    @property
+    def _factor(self) -> Any:
+        return np.prod([a for a in self.operator.args if not np.ndim(a)])
+
+    def _column_power(self, weights: Array) -> Array | None:
+        first, second = self.operator.args
+        power = None if np.ndim(second) else as_design(first)._column_power(weights)
+        return None if power is None else abs(self._factor) ** 2 * power
+
+    def _as_sparse(self) -> Any:
+        first, second = self.operator.args
+        matrix = None if np.ndim(second) else as_design(first)._as_sparse()
+        return None if matrix is None else self._factor * matrix
+
+
+def _kept(result: Any) -> Any:
+    return Combination(result) if isinstance(result, LinearOperator) else result
 
 
 def as_design(operator: Any) -> LinearOperator:
@@ -127,9 +197,16 @@ def row_indices(key: Any, n_rows: int) -> Array:
     return np.arange(n_rows)[rows].reshape(-1)
 
 
-def _grid(operator: Any, names: tuple[str, ...], size: int) -> tuple[int, ...]:
+def _grid(
+    operator: Any, names: tuple[str, ...], size: int, order: int
+) -> tuple[int, ...]:
+    """Find the shape of ``size`` cells in an operator, or in those it is made of."""
     for name in names:
         shape = getattr(operator, name, None)
         if isinstance(shape, tuple | list) and math.prod(shape) == size:
             return tuple(map(int, shape))
+    parts = getattr(operator, "args", ())
+    for part in parts[::order] if isinstance(parts, tuple) else ():
+        if hasattr(part, "matvec") and len(own := _grid(part, names, size, order)) > 1:
+            return own
     return (size,)

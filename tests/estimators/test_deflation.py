@@ -6,8 +6,8 @@ from scipy import sparse
 from scipy.optimize import nnls
 
 from skbpge import PoissonInverseRegressor
-from skbpge._problems.poisson.deflation import DeflatedKernel, StiffDirections
-from skbpge.engine import ElasticNet
+from skbpge._problems.poisson.deflation import StiffDirections
+from skbpge.engine import DiagonalKernel, ElasticNet
 
 
 @pytest.fixture(scope="module")
@@ -23,41 +23,44 @@ def scan():
     return X, np.random.default_rng(0).poisson(X @ x + 2)
 
 
+class Own(ElasticNet):
+    """Hides the closed form."""
+
+    def prox(self, v, step):
+        return super().prox(v, step)
+
+
+@pytest.mark.parametrize("kind", [ElasticNet, Own])
 @pytest.mark.parametrize("l2", [0.0, 0.7])
-def test_step_solves_its_subproblem(l2):
+def test_step_solves_its_subproblem(l2, kind):
     rng = np.random.default_rng(0)
-    on = np.sort(rng.choice(40, 30, replace=False))
     d, V = rng.uniform(1, 2, 30), rng.standard_normal((5, 30))
-    kernel = DeflatedKernel(d, V, on)
-    g = ElasticNet(l1=0.3, l2=l2, nonnegative=True)
+    kernel, g = DiagonalKernel(d, direction=V), kind(l1=0.3, l2=l2, nonnegative=True)
     for constant in 1.0, 0.1, 3.0:  # the steps share a matrix, which must keep up
-        y, gradient = np.zeros(40), rng.standard_normal(40)
-        y[on] = rng.uniform(-0.2, 1, 30)
+        y, gradient = rng.uniform(-0.2, 1, 30), rng.standard_normal(30)
         M = constant * np.diag(d) + V.T @ V
         factor = np.linalg.cholesky(M + l2 * np.eye(30))
-        target = np.linalg.solve(factor, M @ y[on] - gradient[on] - 0.3)
-        expected = np.zeros(40)
-        expected[on] = nnls(factor.T, target)[0]
+        expected = nnls(factor.T, np.linalg.solve(factor, M @ y - gradient - 0.3))[0]
         x = kernel._for_constant(constant).step(y, gradient, 1 / constant, g)
         assert_allclose(x, expected, atol=1e-12)
         distance = constant * kernel._for_constant(constant).distance(x, y)
-        assert distance == pytest.approx(0.5 * (x - y)[on] @ M @ (x - y)[on])
+        assert distance == pytest.approx(0.5 * (x - y) @ M @ (x - y))
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 def test_directions_stay_below_the_hessian(scan, dtype, monkeypatch):
-    (X, y), shares, build = scan, [], StiffDirections.kernel
+    (X, y), shares, build = scan, [], StiffDirections.stiffest
 
-    def checked(self, point, *args):
-        kernel = build(self, point, *args)
-        root = np.sqrt(y) / (X @ point.x + 2)
+    def checked(self, point, diagonal, top):
+        directions = build(self, point, diagonal, top)
+        root = np.sqrt(y) / (point.z + 2)
         # The moves most likely to break the bound are those along the directions.
-        moves = (kernel.directions / kernel.diagonal).T
-        true = np.square(root[:, None] * (X[:, kernel.columns] @ moves)).sum(axis=0)
-        shares.append(np.max(np.square(kernel.directions @ moves).sum(axis=0) / true))
-        return kernel
+        moves = directions / diagonal
+        true = np.square(root * self.loss.design.forward_all(moves)).sum(axis=1)
+        shares.append(np.max(np.square(directions @ moves.T).sum(axis=0) / true))
+        return directions
 
-    monkeypatch.setattr(StiffDirections, "kernel", checked)
+    monkeypatch.setattr(StiffDirections, "stiffest", checked)
     PoissonInverseRegressor(kernel="diagonal").fit(X.astype(dtype), y, background=2)
     assert len(shares) > 3
     assert 0.5 < min(shares) <= max(shares) < 1 + 1e-3

@@ -16,7 +16,6 @@ from threadpoolctl import threadpool_info
 
 from skbpge import PoissonInverseRegressor, QuadraticInverseRegressor
 from skbpge.datasets import make_poisson_inverse, make_quadratic_inverse
-from skbpge.operators import _stored
 
 PROBLEMS = [
     (
@@ -37,7 +36,7 @@ def interrupt(state):
 
 @each_problem
 def test_an_interrupted_fit_changes_nothing(est, X, y, monkeypatch):
-    monkeypatch.setattr(_stored, "ENTRIES_PER_THREAD", 100)
+    monkeypatch.setattr("skbpge._threads.THREADED", 25)
     est = clone(est).fit(X, y).set_params(callback=interrupt, verbose=1)
 
     def snapshot():

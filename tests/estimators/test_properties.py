@@ -2,9 +2,11 @@
 
 import os
 import warnings
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
+from helpers import Box, Counted
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
@@ -12,6 +14,7 @@ from scipy.special import kl_div
 from sklearn.base import clone
 
 from skbpge import PoissonInverseRegressor, QuadraticInverseRegressor
+from skbpge._storage.blocked import Mapped
 
 seeded = settings(
     max_examples=int(os.environ.get("SKBPGE_EXAMPLES", 40)),
@@ -153,3 +156,114 @@ def test_quadratic_optimum_changes_only_as_it_should(seed, d, a, b, is_complex):
     plain, changed = fit(est, X, y, w), fit(est, X[rows] * units, b * y[rows])
     assert changed.converged_
     assert changed.objective_ / b**2 == pytest.approx(plain.objective_, 1e-5)
+
+
+@contextmanager
+def large_paths():
+    """Lower the thresholds, so that small problems take the paths of large ones."""
+    lowered = {
+        "_storage.convert.SMALL": 0,
+        "_storage.design.BLOCK": 500,
+        "_storage.dense.SINGLE_TERMS": 16,
+        "_storage.sparse.fft_workers": lambda size: 2,
+        "_problems.poisson.working_set.CALL_COST": 0,
+        "_problems.poisson.deflation.StiffDirections.pay_on": lambda design: True,
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in lowered.items():
+            patch.setattr(f"skbpge.{name}", value)
+        yield patch
+
+
+def fit_as(form, est, X, *data):
+    with large_paths() as patch:
+        if form is Mapped:
+            patch.setattr("skbpge._storage.convert._from_array", Mapped)
+        return fit(est, X if form is Mapped else form(X), *data)
+
+
+FORMS = st.sampled_from(
+    [sparse.csr_array, np.asarray, sparse.csc_array, np.float32, Mapped, Counted]
+)
+
+
+@st.composite
+def sparse_solutions(draw):
+    """Return X, y, weights and a background, for which most of x is zero."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**32 - 1)))
+    m, d = draw(st.integers(10, 60)), draw(st.integers(41, 120))
+    X = rng.random((m, d)) * (rng.random((m, d)) < draw(st.sampled_from([0.2, 1])))
+    X = X.astype("f4").astype(float)  # the same numbers in either precision
+    x = rng.exponential(draw(st.sampled_from([1, 100])), d) * (rng.random(d) < 0.1)
+    background = draw(st.sampled_from([0.1, 10.0]))
+    return X, rng.poisson(X @ x + background), 1 + rng.integers(0, 2, m), background
+
+
+LARGE = st.builds(
+    PoissonInverseRegressor,
+    st.sampled_from([0.1, 0.0, 3.0]),
+    penalty=st.sampled_from(["l1", "l2", Box(0, 30)]),
+    kernel=st.sampled_from(["diagonal", "auto"]),
+    fit_intercept=st.booleans(),
+    max_iter=st.sampled_from([300, 6]),
+)
+
+
+def reference(est, *data):
+    return fit(clone(est).set_params(kernel="hessian", tol=1e-8, max_iter=300), *data)
+
+
+@seeded
+@given(sparse_solutions(), LARGE, FORMS)
+def test_every_form_reports_true_objectives_and_reaches_the_optimum(data, est, form):
+    (X, y, w, background), states = data, []
+    best = reference(est, *data).objective_
+    est = fit_as(
+        form, clone(est).set_params(callback=lambda s: states.append(s)), *data
+    )
+    l1, l2 = (est.theta * (est.penalty == name) for name in ("l1", "l2"))
+
+    def objective(x, intercept=0.0):
+        return (
+            w @ kl_div(y, X @ x + intercept + background)
+            + l1 * x.sum()
+            + l2 * x @ x / 2
+        )
+
+    true = [objective(s.x[: X.shape[1]], s.x[X.shape[1] :].sum()) for s in states]
+    rounding = (1e-6 if form is np.float32 else 1e-12) * (w @ y + best + 1)
+    assert est.history_["objective"] == pytest.approx(true, abs=10 * rounding)
+    assert est.objective_ == pytest.approx(
+        objective(est.coef_, est.intercept_), 1e-9, 1e-9
+    )
+    assert est.objective_ - best <= getattr(est, "dual_gap_", np.inf) + 1e-9 * (
+        best + 1
+    )
+    if est.converged_:
+        assert est.objective_ <= best * (1 + 2e-3) + 1e-8 * (w @ y)
+
+
+@seeded
+@given(sparse_solutions(), LARGE, FORMS, st.integers(0, 2**32 - 1))
+def test_a_warm_start_ends_no_worse_than_a_cold_one(data, est, form, seed):
+    rng, d = np.random.default_rng(seed), data[0].shape[1]
+    cold = reference(est, *data).objective_
+    init = rng.exponential(20, d) * (rng.random(d) < 0.05)
+    warm = fit_as(form, clone(est).set_params(init=init, max_iter=5000), *data)
+    assert warm.converged_
+    assert warm.objective_ <= cold * (1 + 2e-3) + 1e-8 * (data[2] @ data[1])
+
+
+@seeded
+@given(st.integers(0, 2**32 - 1), st.integers(2, 8), FORMS)
+def test_every_form_gives_the_same_quadratic_fit(seed, d, form):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((15 * d, d)).astype("f4").astype(float)
+    y = (X @ rng.standard_normal(d)) ** 2 * rng.uniform(0.9, 1.1, len(X))
+    plain, other = (
+        fit_as(f, QuadraticInverseRegressor(), X, y) for f in (np.asarray, form)
+    )
+    assert other.objective_ == pytest.approx(plain.objective_, 1e-4)
+    assert other.objective_ == pytest.approx(
+        np.sum(((X @ other.coef_) ** 2 - y) ** 2) / 4, 1e-4
+    )

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from helpers import error
 from numpy.testing import assert_allclose
-from sklearn.model_selection import KFold, LeaveOneOut
+from scipy.special import kl_div
+from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut
 
 from skbpge import (
     PoissonInverseRegressor,
@@ -27,10 +28,11 @@ def test_scores_are_those_of_separate_fits_with_one_smoothing():
     penalty = TotalVariation(smoothing=est.smoothing_)
     for theta, scores in zip(est.thetas_, est.cv_scores_, strict=True):
         single = PoissonInverseRegressor(theta * 2 / 3, penalty=penalty, tol=1e-7)
-        expected = [
-            single.fit(X[a], y[a], background=1.0).score(X[b], y[b])
+        deviances = [
+            kl_div(y[b], single.fit(X[a], y[a], background=1.0).predict(X[b])).sum()
             for a, b in KFold(3).split(X)
         ]
+        expected = 1 - np.array(deviances) / (kl_div(y, y.mean()).sum() / 3)
         assert_allclose(scores, expected, rtol=1e-5)
     refit = single.set_params(theta=est.theta_).fit(X, y, background=1.0)
     assert_allclose(est.coef_, refit.coef_, rtol=1e-4)
@@ -82,3 +84,23 @@ def test_one_theta_for_all_columns_on_any_number_of_workers():
     )
     assert serial.coef_.shape == (2, 150)
     assert_allclose(serial.cv_scores_, parallel.cv_scores_, rtol=1e-6)
+
+
+def test_one_fold_of_little_spread_does_not_decide_theta():
+    X = np.c_[[1, 2, 5, 3, 4, 6, 7, 8, 5, 9]]
+    y = [96, 195, 470, 310, 395, 610, 690, 815, 471, 905]
+    assert PoissonInverseRegressorCV().fit(X, y).coef_ == pytest.approx(99.1, abs=0.5)
+
+
+@pytest.mark.parametrize("CV", [PoissonInverseRegressorCV, QuadraticInverseRegressorCV])
+def test_groups_are_held_out_together(CV):
+    X, y, _ = make_poisson_inverse(40, 3, scale=9, random_state=0)
+    groups = np.array(list("abcd")).repeat(10)
+    splits = list(GroupKFold(4).split(X, groups=groups))
+    expected = CV(thetas=[0.1, 1], cv=splits).fit(X, y).cv_scores_
+    for cv in (GroupKFold(4), 5):
+        est = CV(thetas=[0.1, 1], cv=cv).fit(X, y, groups=groups)
+        assert_allclose(est.cv_scores_, expected)
+    for bad in (groups[1:], groups[:1].repeat(40)):
+        with pytest.raises(ValueError, match="groups must"):
+            CV().fit(X, y, groups=bad)

@@ -6,7 +6,7 @@ import sklearn
 from helpers import Counted
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -108,3 +108,63 @@ def test_a_pickle_holds_no_X():
     stored = pickle.dumps(est)
     assert len(stored) < y.nbytes / 4
     assert_array_equal(pickle.loads(stored).predict(X, 1), est.predict(X, 1))
+
+
+def test_a_predict_that_routing_cannot_reach_says_so():
+    X, y, _ = make_poisson_inverse(20, 2, random_state=0)
+    with (
+        sklearn.config_context(enable_metadata_routing=True),
+        pytest.raises(ValueError, match="not to the predict") as caught,
+    ):
+        cross_val_predict(PoissonInverseRegressor(), X, y, params={"background": y / 9})
+    assert "enable_metadata_routing" not in str(caught.value)
+
+
+def test_no_random_state_follows_the_global_seed():
+    def draw():
+        np.random.seed(3)  # noqa: NPY002
+        X, y, _ = make_poisson_inverse(30, 3)
+        return PoissonInverseRegressorCV(thetas=[1], random_state=None).fit(X, y)
+
+    assert_array_equal(draw().cv_scores_, draw().cv_scores_)
+
+
+class Recorder:
+    def __init__(self, stop_at=None):
+        self.events, self.scores, self.stop_at = [], [], stop_at
+
+    def setup(self, estimator, context):
+        self.events.append("setup")
+
+    def on_fit_task_begin(self, estimator, context):
+        pass
+
+    def on_fit_task_end(self, estimator, context, *, X, y, fitted_estimator):
+        self.events.append(context.task_name)
+        if fitted_estimator is not None:
+            self.scores.append(fitted_estimator.score(X, y))
+        return len(self.scores) == self.stop_at
+
+    def teardown(self, estimator, context):
+        self.events.append("teardown")
+
+
+@pytest.mark.parametrize(
+    "est",
+    [
+        PoissonInverseRegressor(fit_intercept=True),
+        PoissonInverseRegressorCV(thetas=[1, 2], cv=2),
+        QuadraticInverseRegressor(n_init=1),
+    ],
+)
+def test_callbacks_see_each_iteration_and_can_stop_the_fit(est):
+    pytest.importorskip("sklearn.callback")
+    X, y, _ = make_poisson_inverse(50, 4, scale=9, random_state=0)
+    recorder = Recorder()
+    est = sklearn.clone(est).set_callbacks(recorder).fit(X, y)
+    thetas = ["theta"] * len(getattr(est, "thetas_", []))
+    steps = ["iteration"] * est.n_iter_
+    assert recorder.events == ["setup", *thetas, *steps, "fit", "teardown"]
+    assert recorder.scores[-2:] == pytest.approx([est.score(X, y)] * 2)
+    est.set_callbacks(Recorder(stop_at=1)).fit(X, y)
+    assert (est.n_iter_, est.stop_reason_) == (1, "callback")

@@ -7,7 +7,11 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
-from skbpge import PoissonInverseRegressor, QuadraticInverseRegressor
+from skbpge import (
+    PoissonInverseRegressor,
+    PoissonInverseRegressorCV,
+    QuadraticInverseRegressor,
+)
 from skbpge.datasets import make_poisson_inverse, make_quadratic_inverse
 
 da = pytest.importorskip("dask.array")
@@ -104,6 +108,27 @@ def test_a_bad_entry_in_any_block(value, message):
     spoiled[-1, -1] = value
     with dask.config.set(scheduler="sync"), pytest.raises(ValueError, match=message):
         PoissonInverseRegressor().fit(da.from_array(spoiled, (100, -1)), Y)
+
+
+@pytest.mark.parametrize("name", ["X", "y"])
+def test_masked_blocks_are_refused(name):
+    data = {"X": X, "y": Y}
+    lazy = da.from_array(data[name], 300)
+    data[name] = da.ma.masked_greater(lazy, np.median(data[name]))
+    with (
+        dask.config.set(scheduler="sync"),
+        pytest.raises(ValueError, match=f"{name} has masked"),
+    ):
+        PoissonInverseRegressor().fit(**data)
+
+
+@pytest.mark.parametrize(
+    "est", [PoissonInverseRegressor(), PoissonInverseRegressorCV(thetas=[0.1], cv=2)]
+)
+def test_n_jobs_with_a_persisted_array(client, est):
+    lazy, y = da.from_array(X[:, :3], (600, -1)).persist(), np.c_[Y, Y[::-1]]
+    fitted = clone(est).set_params(n_jobs=2).fit(lazy, y)
+    assert_allclose(fitted.coef_, clone(est).fit(X[:, :3], y).coef_, rtol=1e-4)
 
 
 def test_unknown_chunk_sizes():

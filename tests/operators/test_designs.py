@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from skbpge.operators import QuadraticForms, _design, _stored
-from skbpge.operators._blocked import Mapped
-from skbpge.operators._convert import to_model
+from skbpge._storage import to_model
+from skbpge._storage.blocked import Mapped
+from skbpge.operators import QuadraticForms
 
 
 def lazy(matrix):
@@ -29,8 +29,8 @@ FORMS = [
 @pytest.mark.parametrize("field", [float, complex])
 @pytest.mark.parametrize("form", FORMS)
 def test_products_and_gram(form, field, rng, monkeypatch):
-    monkeypatch.setattr(_design, "BLOCK", 40)
-    monkeypatch.setattr(_stored, "ENTRIES_PER_THREAD", 10)
+    monkeypatch.setattr("skbpge._storage.design.BLOCK", 40)
+    monkeypatch.setattr("skbpge._threads.THREADED", 2)
     matrix = rng.standard_normal((50, 14)).view(field) * (rng.random((50, 1)) < 0.8)
     m, d = matrix.shape
     design = (
@@ -71,4 +71,4 @@ def test_quadratic_forms_use_the_hermitian_part(convert, rng):
     assert_allclose(forms(x), expected)
     assert_allclose(forms[[4, 3, 0, 4], ...](x), expected[[4, 3, 0, 4]])
     hermitian = (A + A.conj().transpose(0, 2, 1)) / 2
-    assert_allclose(forms._norms(), np.linalg.norm(hermitian, 2, axis=(1, 2)))
+    assert_allclose(forms._stack.norms(), np.linalg.norm(hermitian, 2, axis=(1, 2)))

@@ -1,101 +1,68 @@
-"""How close a point is to the optimum: a residual to stop on, and a proven bound."""
+"""How close a point is to the optimum: a residual to stop on, and a proven bound.
 
-import math
+As in the likelihoods, any second axis holds separate problems.
+"""
+
+from typing import Any
 
 import numpy as np
 
-from ..._numeric import EPS, Array, inner
-from ...engine import ElasticNet, Point
+from ..._likelihoods import Poisson
+from ..._numeric import EPS, TINY, Array, total
+from ..._storage import Design
+from ...engine._convex import Net
 from ..base import MISFIT_FLOOR
-from .loss import PoissonLoss
 
-# Σ xⱼ|∂Ψ/∂xⱼ| may be this many times tol times the objective, which is taken to be
-# at least this share of the counts.
-SUM_ALLOWANCE, CLOSE_FIT = 20.0, 2e-6
+# Σ xⱼ|∂Ψ/∂xⱼ| may be this many times tol · Ψ: less is more exact, and slower.
+SUM_ALLOWANCE = 20.0
+# In that test Ψ is at least this share of the counts, or noiseless fits would not end.
+CLOSE_FIT = 2e-6
 
 
-class PoissonOptimality:
-    """The largest projected gradient over its column's price, relative to the misfit.
+def optimality(
+    slopes: Array, flux: Array, objective: Any, size: Any, rounding: float
+) -> Any:
+    """Return the largest slope, each over its price, relative to the misfit.
 
-    Parameters
-    ----------
-    price : ndarray
-        What a unit of each unknown costs: its column sum, and more if penalised.
-    typical : ndarray, optional
-        Typical sizes of the unknowns. If given, a value that is small beside its
-        typical size counts as zero, for a kernel that never reaches zero.
+    ``flux`` is x times the price, and ``size`` the total count.
     """
-
-    def __init__(
-        self,
-        loss: PoissonLoss,
-        g: ElasticNet,
-        price: Array,
-        tol: float,
-        typical: Array | None = None,
-    ) -> None:
-        self.loss, self.g, self.tol, self.typical = loss, g, tol, typical
-        self.price = price
-        self._rounding = loss.design.rounding
-        # Set when the working set has converged, but a column outside it should enter.
-        self.found_violation = False
-        self.latest = math.inf
-        self.last_point: Point | None = None
-
-    def __call__(self, point: Point, objective: float) -> float:
-        if self.loss.term.smooth is None:  # the dual gap reuses its gradient
-            self.last_point = point
-        residual = self._residual(point, objective)
-        if residual <= self.tol and point.cache.get("is_partial"):
-            self.loss.full_gradient(point)
-            residual = self._residual(point, objective)
-            self.found_violation |= residual > self.tol
-        self.latest = residual
-        return residual
-
-    def _residual(self, point: Point, objective: float) -> float:
-        slope = self.g._slope(point.x, point.gradient) / self.price
-        rise = -slope.min()
-        if self.typical is None:
-            slope *= point.x > 0
-        else:
-            slope = np.minimum(slope, point.x / self.typical)
-        total = self.loss.total
-        share = min(max(objective / total, MISFIT_FLOOR), 1.0) if total else 1.0
-        worst = (np.maximum(rise, slope.max()) - self._rounding) / math.sqrt(share)
-        # Where the fit is close and the columns are alike, many slopes that each pass
-        # can still add up to a sizeable part of the objective.
-        mean = inner(np.abs(slope, out=slope), point.x * self.price) / (total or 1.0)
-        summed = (mean - self._rounding) / (SUM_ALLOWANCE * max(share, CLOSE_FIT))
-        return float(np.maximum(worst, max(summed, 0.0)))
+    slopes, size = np.abs(slopes), size + (size == 0)
+    share = np.minimum(np.maximum(objective / size, MISFIT_FLOOR), 1.0)
+    worst = (slopes.max(axis=0) - rounding) / np.sqrt(share)
+    # Where the fit is close and the columns are alike, many slopes that each pass
+    # can still add up to a sizeable part of the objective.
+    mean = np.maximum(total(slopes, np.abs(flux)) / size - rounding, 0.0)
+    return np.maximum(worst, mean / (SUM_ALLOWANCE * np.maximum(share, CLOSE_FIT)))
 
 
 def dual_gap(
-    loss: PoissonLoss, g: ElasticNet, point: Point, column_sums: Array
-) -> float:
+    likelihood: Poisson,
+    design: Design,
+    g: Net,
+    sums: Array,
+    x: Array,
+    z: Array,
+    gradient: Array,
+) -> Any:
     """Bound the objective's excess over the optimum, by weak duality.
 
-    The dual point is (y / mean) / κ, with κ ≥ 1 just large enough to be feasible.
+    The dual point is the likelihood's pull over the least κ ≥ 1 that is feasible.
     """
-    gradient, design = loss.full_gradient(point), loss.design
-    objective = point.value + g.value(point.x)
-    live = column_sums > 0
-    sums = column_sums[live]
-    slack = 8 * design.eps * sums + design.noise * column_sums.max()
-    demand = sums - gradient[live] + slack  # Xᵀ(w y / mean), rounded up
-    l1, l2 = ((strength + 0 * column_sums)[live] for strength in (g.l1, g.l2))
-    explained = float((loss.counts / loss.mean(point) * loss.background).sum())
-    base = float(gradient @ point.x) + g.value(point.x) + 8 * design.eps * loss.total
+    penalty = (g.l1 * x + 0.5 * g.l2 * x * x).sum(axis=0)
+    objective = likelihood.value(z) + penalty
+    slack = 8 * design.eps * sums + design.noise * sums.max()
+    demand = (sums - gradient + slack) * (sums > 0)  # Xᵀ(w y / mean), rounded up
+    base = total(gradient, x) + penalty + 8 * design.eps * likelihood.size()
 
-    def gap(ridge: Array) -> float:
+    def gap(ridge: Any) -> Any:
         """Pay for infeasibility with the l2 conjugate where ``ridge``; else by κ."""
-        kappa = float((demand / (sums + l1))[~ridge].max(initial=1.0))
-        excess = np.maximum(demand / kappa - sums, 0.0)[ridge]
-        conjugate = 0.5 * float(excess @ (excess / l2[ridge]))
-        scaling = loss.total * math.log(kappa) - explained * (1 - 1 / kappa)
-        return base + scaling + conjugate
+        ratio = np.where(ridge, 0.0, demand / (sums + g.l1 + TINY))
+        kappa = ratio.max(axis=0, initial=1.0)
+        excess = np.maximum(demand / kappa - sums - g.l1, 0.0) * ridge
+        conjugate = 0.5 * total(excess, excess / (g.l2 + TINY))
+        return base + likelihood.shrinking_cost(z, kappa) + conjugate
 
-    bounds = [gap(np.zeros_like(sums, bool)), objective]  # the optimum is at least 0
-    if g._has_l2:
-        bounds.append(gap(l2 > 0))
-    return max(min(bounds), 0.0) + EPS * objective
+    bound = np.fmin(gap(False), objective)  # the optimum is at least 0
+    if g.has_l2:
+        bound = np.fmin(bound, gap(g.l2 > 0))
+    return np.maximum(bound, 0.0) + EPS * objective

@@ -1,52 +1,63 @@
 """From X and counts to a run of the engine."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ..._likelihoods import Poisson
 from ..._numeric import Array, inner
-from ...engine import EuclideanKernel, Kernel, Point
-from ...operators._design import Design, WithIntercept
-from ..base import Settings, Solution, Task
-from ..term import Term
-from .certificate import PoissonOptimality, dual_gap
-from .geometry import Geometry, LiveBurgKernel, Scales
-from .loss import LONG, PoissonLoss
+from ..._storage import Design, WithIntercept
+from ...engine import EuclideanKernel, Point, Result
+from ...engine._convex import Net, closed_form
+from ..base import Settings, Solutions, Task
+from ..term import Term, projected
+from .certificate import dual_gap
+from .geometry import LiveBurgKernel
+from .program import PoissonLoss, Program
+from .working_set import descend
 
-# The signal is taken to be at least this share of the counts, whatever the background.
-LEAST_SIGNAL = 0.01
-# The share of the default start that is added to one outside the domain.
-NUDGE = 1e-3
-# On a grid all unknowns have one unit, so a barely seen one, as in the margin of a
-# blur, is priced at no less than this share of the mean.
-LEAST_PRICE = 0.01
-# The least mean that can be resolved, as a share of the largest count: this many
-# times an FFT's round-off, but within these limits.
-RESOLUTION, FINEST, COARSEST = 1e5, 1e-12, 4e-6
+# The signal is taken to be at least this share of the counts, and on a grid an unknown
+# is priced at no less than this share of the mean. It keeps starts and steps finite.
+LEAST_SHARE = 0.01
+# A mean is resolved to this many times an FFT's round-off: less walls off faint rows.
+RESOLUTION = 1e5
+# But always to this share of the largest count, or a float32 FFT would shift true ones.
+COARSEST = 4e-6
+# And never to less than this share, which an exact fit does not feel.
+FINEST = 1e-12
 
 
 class PoissonProblem:
-    """A non-negative X and its weights, ready for any counts."""
+    """A non-negative X with its weights and exposure, ready for any counts."""
 
-    def __init__(self, design: Design, weights: Array, *, fit_intercept: bool) -> None:
+    def __init__(
+        self,
+        design: Design,
+        weights: Array,
+        exposure: Array | None = None,
+        *,
+        fit_intercept: bool,
+    ) -> None:
         self.n_features = design.shape[1]
         self.grid = design.grid or (self.n_features,)
         self._is_local = design.is_local
         self.design = WithIntercept(design) if fit_intercept else design
-        self.weights = weights
-        sums = self.design.adjoint(weights)
+        self.weights, self.exposure = weights, exposure
+        sums = self.design.adjoint(weights if exposure is None else weights * exposure)
         if not np.isfinite(sums).all():
             raise FloatingPointError("The column sums of X overflowed.")
         sums[sums <= design.noise * sums[: self.n_features].max()] = 0.0
-        self.column_sums, own = sums, sums[: self.n_features]
+        self.sums, self.seen = sums, sums[: self.n_features]
         # A mean weighted by the sums themselves, which dead columns do not dilute.
-        self._typical_sum = inner(own, own / own.sum()) if own.any() else 1.0
-        self._cached: tuple[tuple[bool, float, bool], Scales] | None = None
+        seen = self.seen
+        self._typical_sum = inner(seen, seen / seen.sum()) if seen.any() else 1.0
 
-    def level(self, task: Task) -> float:
-        """Estimate the mean of x."""
-        total = float(self.column_sums[: self.n_features].sum())
-        return (self._signal(task, self.weights) / total if total else 0.0) or 1.0
+    def level(self, task: Task) -> Array:
+        """Estimate the mean of each x."""
+        level = self.signal(task) / (self.seen.sum() or np.inf)
+        return np.where(level > 0, level, 1.0)
 
     def slope(self, task: Task) -> float:
         """Return the typical sum of a column."""
@@ -54,122 +65,151 @@ class PoissonProblem:
 
     def predict(self, x: Array, task: Task) -> Array:
         """Return the mean counts."""
-        return self.design.forward(x) + task.background
+        signal = self.design.forward_all(x)
+        return (
+            signal if self.exposure is None else signal * self.exposure
+        ) + task.background
 
-    def solve(self, task: Task, term: Term, settings: Settings) -> Solution:
-        """Minimise the objective for one vector of counts."""
-        scales = self._scales(term, self._signal(task, self.weights))
-        weights, unexplained = self._explained(task, scales)
-        is_burg = settings.is_fixed or settings.kernel == "burg"
-        y, background = self._resolvable(task)
-        loss = PoissonLoss(
-            self.design, y, weights, background, term, limits_reach=not is_burg
-        )
-        g = term.convex(len(scales.unit), nonnegative=True)
-        signal = self._signal(task, weights)
-        flux = inner(
-            self.column_sums + self._surcharge(g.l1, g.l2, signal), scales.unit
-        )
-        level = signal / flux if flux else 0.0
-        if level:
-            scales = scales._replace(
-                unit=level * scales.unit, image=level * scales.image
-            )
-            x0 = Point(loss, scales.unit, scales.image)
-            if task.start is not None:
-                x0 = self._given_start(task, x0, is_burg)
-        else:  # nothing to explain: start at zero, which Burg's kernel cannot reach
-            x0, is_burg = Point(loss, 0 * scales.unit, 0 * scales.image), False
-
-        live = scales.unit > 0
-        typical = np.where(live, scales.unit, 1.0) if is_burg else None
-        optimality = PoissonOptimality(loss, g, scales.price, settings.tol, typical)
-        kernel: Kernel | Geometry
-        if is_burg:
-            kernel, first_constant = LiveBurgKernel(live), loss.total / live.sum()
-        elif settings.is_fixed:
-            kernel, first_constant = EuclideanKernel(), 1.0
-        else:
-            is_cold, first_constant = task.start is None, 1.0
-            kernel = Geometry(
-                settings.kernel, loss, g, optimality, scales, is_cold=is_cold
-            )
-        step = (
-            settings.fixed_step(loss.total)
-            if settings.is_fixed
-            else settings.adaptive_step(first_constant)
-        )
-        result = settings.run(loss, x0, kernel, g, step, optimality)
-        point = optimality.last_point
-        gap = None if point is None else dual_gap(loss, g, point, self.column_sums)
-        return Solution(result, gap, unexplained)
-
-    def _signal(self, task: Task, weights: Array) -> float:
+    def signal(self, task: Task) -> Any:
         """Estimate the counts that x must explain."""
-        total = inner(weights, task.y)
-        return max(
-            total - float((weights * task.background).sum()), LEAST_SIGNAL * total
+        counts = np.einsum("...i,i", task.y, self.weights)
+        known = (self.weights * task.background).sum(axis=-1)
+        return np.maximum(counts - known, LEAST_SHARE * counts)
+
+    def block_size(self, term: Term, settings: Settings) -> int:
+        """Return how many right-hand sides ``solve`` takes at once."""
+        return 1
+
+    def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
+        """Minimise the objective."""
+        task = task[0]
+        is_burg = settings.is_fixed or settings.kernel == "burg"
+        program, left_out = self.program(task, term.at(task.level), is_burg)
+        is_burg &= bool(program.unit.any())  # zero is out of that kernel's reach
+        start = self._start(task, program, is_burg)
+        if is_burg or settings.is_fixed:
+            result = _as_published(program, start, settings, is_burg)
+            program = program.exact()
+            point = Point(program.loss, result.x)
+            result = replace(result, objective=point.value + program.g.value(point.x))
+        else:
+            is_cold = task.start is None
+            result, program, point = descend(program, start, settings, is_cold=is_cold)
+        gap, loss = None, program.loss
+        if loss.term.is_net:
+            assert isinstance(program.g, Net)
+            parts = loss.likelihood, loss.design, program.g, program.sums
+            gap = dual_gap(*parts, point.x, point.z, point.gradient)
+        return Solutions.of(result, dual_gap=gap, left_out=left_out)
+
+    def program(
+        self, task: Task, term: Term, is_burg: bool = False
+    ) -> tuple[Program, Array]:
+        """Return the program of one right-hand side, and the rows it leaves out."""
+        g = term.convex(len(self.sums), nonnegative=True)
+        net = closed_form(g) or Net()
+        # The penalty's slope, where it balances a share of the signal.
+        surcharge = net.l1 + np.sqrt(net.l2 * self.signal(task) / self.n_features)
+        unit, price = self._unit_and_price(term, surcharge)
+        image = self.design.forward(unit)
+        task, left_out = self.explained(task, image <= self.design.noise * image.max())
+        flux = inner(self.sums + surcharge, unit)
+        level = self.signal(task) / flux if flux else 0.0
+        if not level and not term.is_net:  # the penalty may hold x away from zero
+            level = 1 / unit.max()
+        y, background = self.resolvable(task)
+        rows = Poisson(
+            y, self.weights, background, self.exposure, is_cautious=not is_burg
         )
+        loss = PoissonLoss(self.design, rows, term)
+        return Program(loss, g, level * unit, level * image, self.sums, price), left_out
 
-    def _surcharge(self, l1: Array | float, l2: Array | float, signal: float) -> Array:
-        """Return the penalty's slope where it balances a share of the signal."""
-        return l1 + np.sqrt(l2 * signal / self.n_features)
-
-    def _scales(self, term: Term, signal: float) -> Scales:
-        n, sums = self.n_features, self.column_sums
-        is_flat = self._is_local or term.smooth is not None
-        surcharge = float(self._surcharge(term.l1, term.l2, signal))
-        cached = self._cached
-        if cached and cached[0] == (is_flat, surcharge, term.smooth is None):
-            return cached[1]
-        live, price = sums > 0, sums.copy()
-        price[:n] += surcharge
-        typical = self._typical_sum + surcharge
-        price[~live] = typical
-        unit = live / price
-        if is_flat:
-            least = typical if term.smooth is not None else LEAST_PRICE * typical
+    def _unit_and_price(self, term: Term, surcharge: Any) -> tuple[Array, Array]:
+        """Return the shape of the default start, and each unknown's price."""
+        n, live = self.n_features, self.sums > 0
+        typical = self._typical_sum + float(np.mean(surcharge))
+        price = np.where(live, self.sums + surcharge, typical)
+        if not term.is_net:  # the penalty fills in what X does not see
+            live[:n] = True
+        unit = live / price  # the same flux in each column
+        if self._is_local or term.smooth is not None:  # all unknowns have one unit
+            least = typical if term.smooth is not None else LEAST_SHARE * typical
             price[:n] = np.maximum(price[:n], least)
-            unit[:n] = (live[:n] | (term.smooth is not None)) / typical
-        scales = Scales(unit, self.design.forward(unit), sums, price)
-        if len(scales.image) <= LONG:
-            self._cached = (is_flat, surcharge, term.smooth is None), scales
-        return scales
+            unit[:n] = live[:n] / typical
+        if term.profile is not None:
+            unit[:n] = term.profile / typical
+        return unit, price
 
-    def _explained(self, task: Task, scales: Scales) -> tuple[Array, list[int]]:
-        """Return weights that leave out the counts no x can explain, and their rows."""
-        is_dead = scales.image <= self.design.noise * scales.image.max()
+    def explained(self, task: Task, is_dead: Array) -> tuple[Task, Array]:
+        """Clear the counts that no x can explain; return the task, and their mask."""
+        if self.exposure is not None:
+            is_dead = is_dead | (self.exposure == 0)
         if not is_dead.any():
-            return self.weights, []
-        is_dead &= (task.background == 0) & (self.weights * task.y > 0)
-        return np.where(is_dead, 0.0, self.weights), np.flatnonzero(is_dead).tolist()
+            return task, np.zeros(task.y.shape, bool)
+        left_out = is_dead & (self.weights > 0) & (task.background == 0) & (task.y > 0)
+        return replace(task, y=task.y * ~left_out), left_out
 
-    def _resolvable(self, task: Task) -> tuple[Array, Array | float]:
+    def resolvable(self, task: Task) -> tuple[Array, Array | float]:
         """Return y and the background, both raised where a count drowns in round-off.
 
         Such a count adds nothing to the objective, but walls off a mean of zero.
         """
         share = min(max(RESOLUTION * self.design.noise, FINEST), COARSEST)
-        least = share * task.y.max(where=self.weights > 0, initial=0.0)
+        used = task.y if self.weights.all() else task.y * (self.weights > 0)
+        least = share * used.max(axis=-1, keepdims=True)
         is_faint = (task.y > 0) & (task.y < least)
         if not is_faint.any():
             return task.y, task.background
         shift = is_faint * np.maximum(least - task.background, 0.0)
         return task.y + shift, task.background + shift
 
-    def _given_start(self, task: Task, default: Point, is_burg: bool) -> Point:
-        """Return the task's start, moved inside the domain if it is not."""
-        assert task.start is not None
-        live = default.x > 0
-        x = np.where(live, task.start, 0.0)
+    def _start(self, task: Task, program: Program, is_burg: bool) -> Point:
+        """Return the task's start or the default one, inside the domains of f and g."""
+        loss, unit, live = program.loss, program.unit, program.unit > 0
+        if task.start is None and loss.term.is_net:
+            return Point(loss, unit, program.image)
+        x = unit if task.start is None else np.where(live, task.start, 0.0)
         if len(x) > self.n_features and not task.is_warm:
-            x[-1] = default.x[-1]  # init has no say in the intercept
+            x[-1] = unit[-1]  # init has no say in the intercept
         if is_burg and not (task.is_warm or x[live].all()):
             raise ValueError(
                 "init must be strictly positive for Burg's kernel, which "
                 "step='fixed' uses."
             )
-        start = Point(default.loss, x)
-        if math.isfinite(start.value) and (not is_burg or x[live].all()):
-            return start
-        return Point(default.loss, x + NUDGE * default.x, start.z + NUDGE * default.z)
+        for nudge in (0.0, LEAST_SHARE):
+            nudged = x + nudge * unit
+            start = Point(
+                loss, nudged if loss.term.is_net else projected(program.g, nudged)
+            )
+            if math.isfinite(start.value) and (not is_burg or start.x[live].all()):
+                return start
+        if math.isfinite(Point(loss, unit, program.image).value):
+            raise ValueError(
+                "penalty holds at zero all the unknowns that could explain some "
+                "counts. Relax it, give a background, or set fit_intercept=True."
+            )
+        return start  # an overflow, which the engine reports
+
+
+def _as_published(
+    program: Program, start: Point, settings: Settings, is_burg: bool
+) -> Result:
+    """Run the paper's kernel, or a plain one where there are no counts to fit."""
+    live, size = program.unit > 0, program.loss.size
+    typical = np.where(live, program.unit, 1.0)
+
+    def optimality(point: Point, objective: float) -> float:
+        # This kernel never reaches zero, so what is small beside its unit counts as 0.
+        slopes = np.minimum(program.slopes(point), point.x / typical)
+        return program.optimality_of(slopes, point.x, objective)
+
+    return settings.run(
+        program.loss,
+        start,
+        kernel=LiveBurgKernel(live) if is_burg else EuclideanKernel(),
+        penalty=program.g,
+        step=settings.fixed_step(size)
+        if settings.is_fixed
+        else settings.adaptive_step(size / live.sum()),
+        optimality=optimality,
+    )

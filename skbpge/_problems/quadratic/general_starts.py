@@ -7,11 +7,12 @@ from itertools import count
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
+from ..._likelihoods import Intensity
 from ..._numeric import TINY, Array, abs2, as_real, inner
 from ...engine import ElasticNet, minimize
 from ..term import Term
-from .geometry import Geometry
-from .loss import IntensityLoss, QuadraticOptimality
+from .geometry import geometry
+from .loss import QuadraticLoss, QuadraticOptimality
 from .measurements import General
 from .starts import EVEN, ROUGH_TOL, Start, random_vector, rescaled
 
@@ -49,14 +50,14 @@ def balanced(
     if not used.any() or gain.max() <= EVEN**2 * gain.min():
         return None
     d = len(x)
-    loss = IntensityLoss(model, y, even / gain.max(), Term(d, (d,)))
+    loss = QuadraticLoss(model, Intensity(y, even / gain.max()), Term((d,)))
     power = model.column_power(loss.weights)
     live = power > 0
     power[~live] = power.max()
     result = minimize(
         loss,
         x,
-        kernel=Geometry("auto", loss, power, live),
+        kernel=geometry("auto", loss, power, live),
         optimality=QuadraticOptimality(loss, ElasticNet(), power),
         tol=0.1 * ROUGH_TOL,
         max_iter=BALANCED_ITERATIONS,
@@ -67,7 +68,7 @@ def balanced(
 def _even(model: General, weights: Array, typical: Array) -> Array:
     """Return the weights over each form's squared size."""
     forms = model.forms
-    sizes = forms._by_matrix(forms._row_power(typical) * typical[forms._row])
+    sizes = forms.by_matrix(forms.row_power(typical) * typical[forms.row])
     return np.divide(weights, sizes, np.zeros_like(sizes), where=sizes > 0)
 
 
@@ -76,7 +77,7 @@ def _spectral(
 ) -> Array:
     """Return the top eigenvector of Σ yᵢAᵢ, less what an isotropic signal explains."""
     even, root = _even(model, weights, 1 / power), np.sqrt(power)
-    traces = model.forms._traces(1 / power)
+    traces = model.forms.traces(1 / power)
     values = even * (y - traces * inner(even * traces, y) / (even @ traces**2 + TINY))
 
     def unknowns(v: Array) -> Array:

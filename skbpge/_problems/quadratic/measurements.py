@@ -3,23 +3,22 @@
 Both are qᵢ(x) = Re(xᴴAᵢx); for a linear X, Aᵢ is the outer product of row i.
 """
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
 from ..._numeric import EPS, Array, abs2
-from ...operators import QuadraticForms
-from ...operators._design import Design
-from ...operators._stored import SPARSE_COST
+from ..._storage.design import CALL_COST, Design
+from ..._storage.sparse import SPARSE_COST
+from ...operators._stack import SPARSE_FROM, Stack
 from .. import newton
 
 # Rounds that balance the unknowns of general forms; each halves the log imbalance.
 BALANCING = 6
-# A sparse Hessian may have this many times the entries of the forms.
+# A sparse Hessian may have this many times the forms' entries: more risks its memory.
 FILL = 30
-# Below this many real unknowns a dense factorisation is the faster.
-SPARSE_FROM = 500
 
 
 class Measurements(ABC):
@@ -76,8 +75,8 @@ class Measurements(ABC):
         """Return the spectral norm of each Aᵢ."""
 
     @abstractmethod
-    def newton_pays(self, spent: float) -> bool:
-        """Tell whether to use the Hessian kernel, having ``spent`` so much without."""
+    def newton_threshold(self, worth: float) -> float:
+        """Return what first-order steps may cost before the Hessian kernel pays."""
 
     def check_newton(self) -> None:
         """Refuse a Hessian that is too large."""
@@ -102,7 +101,13 @@ class RankOne(Measurements):
         return abs2(z)
 
     def pull(self, z: Array, r: Array) -> Array:
-        return self.in_field(self.design.adjoint(r * z))
+        return self.adjoint(r * z)
+
+    def adjoint(self, v: Array) -> Array:
+        """Return Xᴴv, in the field of the unknowns."""
+        if self.is_complex:
+            return self.in_field(self.design.adjoint(v))
+        return self.design.real_adjoint(v)
 
     def pull_and_gram(self, z: Array, r: Array, scale: Array) -> tuple[Array, Any]:
         pulled, gram = self.design.sweep([r * z], scale * z.conj())
@@ -129,34 +134,33 @@ class RankOne(Measurements):
     def norms(self) -> Array:
         return self.design.row_norms()
 
-    def newton_pays(self, spent: float) -> bool:
-        n = self.n_real
-        return newton.pays_at_once(self.design, n) or newton.pays_now(
-            self.design, n, spent
-        )
+    def newton_threshold(self, worth: float) -> float:
+        if newton.pays_at_once(self.design, self.n_real):
+            return 0.0
+        return newton.threshold(self.design, self.n_real, worth)
 
 
 class General(Measurements):
     """qᵢ(x) = Re(xᴴAᵢx)."""
 
-    def __init__(self, forms: QuadraticForms, is_complex: bool) -> None:
+    def __init__(self, forms: Stack, is_complex: bool) -> None:
         super().__init__(is_complex)
         self.forms, self.shape = forms, forms.shape
-        entries = forms._stack.size * (SPARSE_COST if forms._is_sparse else 1)
-        self.cost = entries + newton.OVERHEAD
+        entries = forms.rows.size * (SPARSE_COST if forms.is_sparse else 1)
+        self.cost = entries + CALL_COST
 
     def transform(self, x: Array) -> Array:
-        return self.forms._images(x)
+        return self.forms.images(x)
 
     def square(self, x: Array, z: Array) -> Array:
-        return self.forms._pair(x, z)
+        return self.forms.pair(x, z)
 
     def pull(self, z: Array, r: Array) -> Array:
-        return self.in_field(r @ self.forms._rows(z))
+        return self.in_field(r @ self.forms.jacobian(z))
 
     def pull_and_gram(self, z: Array, r: Array, scale: Array) -> tuple[Array, Any]:
-        gram = self.forms._gram(self.in_field(z), scale)
-        if self.forms._is_sparse and self.n_real <= SPARSE_FROM:
+        gram = self.forms.gram(self.in_field(z), scale)
+        if self.forms.is_sparse and self.n_real <= SPARSE_FROM:
             gram = gram.toarray()
         return self.pull(z, r), gram
 
@@ -165,17 +169,18 @@ class General(Measurements):
         forms, d = self.forms, self.shape[1]
         power = np.ones(d)
         for _ in range(BALANCING):
-            rows = weights[forms._owner] * forms._row_power(1 / power)
-            sums = np.bincount(forms._row, rows, d)
+            rows = weights[forms.owner] * forms.row_power(1 / power)
+            sums = np.bincount(forms.row, rows, d)
             power = np.where(sums > 0, np.sqrt(power * sums), 1.0)
         return np.where(sums > 0, power * np.sqrt(d * weights.sum()) / d, 0.0)
 
     def norms(self) -> Array:
-        return self.forms._norms()
+        return self.forms.norms()
 
-    def newton_pays(self, spent: float) -> bool:
+    def newton_threshold(self, worth: float) -> float:
         # The Jacobian comes free with the product, so the Hessian is cheap.
-        return self._has_sparse_gram or self.n_real <= newton.MAX_AUTO_UNKNOWNS
+        fits = self._has_sparse_gram or 2 * self.n_real <= newton.MAX_UNKNOWNS
+        return 0.0 if fits else math.inf
 
     def check_newton(self) -> None:
         if not self._has_sparse_gram:
@@ -183,6 +188,6 @@ class General(Measurements):
 
     @property
     def _has_sparse_gram(self) -> bool:
-        lengths = np.bincount(self.forms._owner).astype(float)
-        is_sparse = lengths @ lengths <= FILL * max(self.forms._stack.size, 1)
-        return self.forms._is_sparse and bool(is_sparse)
+        lengths = np.bincount(self.forms.owner).astype(float)
+        is_sparse = lengths @ lengths <= FILL * max(self.forms.rows.size, 1)
+        return self.forms.is_sparse and bool(is_sparse)

@@ -4,25 +4,22 @@ import math
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
+from ..._likelihoods import LIKELIHOODS
 from ..._numeric import Array
+from ..._storage import Design
 from ...engine import Point, QuarticKernel, Result
-from ...operators import QuadraticForms
-from ...operators._design import Design
-from ..base import Settings, Solution, Task
-from ..term import Term
+from ...operators._stack import Stack
+from ..base import Settings, Solutions, Task
+from ..term import Term, projected
 from .general_starts import balanced
-from .geometry import Geometry
-from .loss import (
-    AMPLITUDE_SMOOTHING,
-    AmplitudeLoss,
-    IntensityLoss,
-    QuadraticLoss,
-    QuadraticOptimality,
-)
+from .geometry import geometry
+from .loss import QuadraticLoss, QuadraticOptimality
 from .measurements import General, Measurements, RankOne
+from .phase import is_blind, normalised, turned
 from .plan import Plan
 
 # n_init="auto" tries at most this many dense and sparse starts, and begins none
@@ -44,7 +41,7 @@ class QuadraticProblem:
 
     def __init__(
         self,
-        X: Design | QuadraticForms,
+        X: Design | Stack,
         weights: Array,
         *,
         loss: str,
@@ -56,11 +53,12 @@ class QuadraticProblem:
         self.model: Measurements
         self.grid: tuple[int, ...]
         self.n_features = X.shape[1]
-        if isinstance(X, QuadraticForms):
+        if isinstance(X, Stack):
             self.model, self.grid = General(X, is_complex), (self.n_features,)
         else:
             self.model, self.grid = RankOne(X, is_complex), X.grid or (self.n_features,)
-        self.weights, self.loss = weights, loss
+        self.weights, self.likelihood = weights, LIKELIHOODS[loss]
+        self.seen = np.ones(self.n_features)
         self.n_init = n_init
         power = self.model.column_power(weights)
         if not np.isfinite(power).all():
@@ -71,43 +69,53 @@ class QuadraticProblem:
             self.model, weights, self.power, is_random=random_start, seed=seed
         )
 
-    def level(self, task: Task) -> float:
-        """Estimate the root mean square of x."""
-        return math.sqrt(float(self.weights @ np.abs(task.y)) / self.power.sum()) or 1.0
+    def level(self, task: Task) -> Array:
+        """Estimate the root mean square of each x."""
+        level = np.sqrt(np.abs(task.y) @ self.weights / self.power.sum())
+        return np.where(level > 0, level, 1.0)
 
     def slope(self, task: Task) -> float:
         """Return the gradient's size when an entry is wrong by its typical size."""
-        mean = float(np.average(np.abs(task.y), weights=self.weights))
-        stiffness = (mean if self.loss == "intensity" else 1.0) or 1.0
-        return stiffness * float(self.power.mean()) * self.level(task)
+        mean = np.abs(task.y) @ self.weights / self.weights.sum()
+        stiffness = np.where(mean > 0, mean, 1.0) ** (self.likelihood.degree - 1)
+        return float(np.median(stiffness * task.level) * self.power.mean())
 
     def predict(self, x: Array, task: Task) -> Array:
         """Return the intensities."""
-        return self.model(x)
+        return np.array([self.model(row) for row in x])
 
-    def solve(self, task: Task, term: Term, settings: Settings) -> Solution:
-        """Minimise the objective for one vector of intensities."""
-        loss = self._loss(task.y, term)
-        zero = np.zeros(self.n_features, self.model.dtype)
+    def block_size(self, term: Term, settings: Settings) -> int:
+        """Return how many right-hand sides ``solve`` takes at once."""
+        return 1
+
+    def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
+        """Minimise the objective."""
+        task = task[0]
+        term = term.at(task.level)
+        loss = QuadraticLoss(self.model, self.likelihood(task.y, self.weights), term)
+        zero, g = loss.zero(), term.convex(self.n_features, nonnegative=False)
         is_given = task.start is not None and task.start.any()
-        if self._zero_is_optimal(task.y) and not (is_given and settings.is_fixed):
-            return Solution(self._run(loss, zero, settings))
+        is_free = not (is_given and settings.is_fixed)
+        if is_free and term.is_net and self._zero_is_optimal(task.y):
+            return Solutions.of(self._run(loss, zero.x, settings))
         if is_given:
             result = self._from_given(loss, task, settings)
         else:
             result = self._search(loss, task.y, settings)
         # Zero is a stationary point that no start may lead to, and may be the best.
-        may_move = _is_finished(result) and not (is_given and settings.is_fixed)
-        if may_move and result.x.any() and loss.at_zero() <= result.objective:
-            result = self._run(loss, zero, settings)
-        return Solution(self._normalised(result))
+        may_move = is_free and _is_finished(result) and result.x.any()
+        if may_move and zero.value + g.value(zero.x) <= result.objective:
+            result = self._run(loss, zero.x, settings)
+        if is_blind(term, result.x):
+            result = replace(result, x=normalised(result.x))
+        return Solutions.of(result)
 
     def _from_given(
         self, loss: QuadraticLoss, task: Task, settings: Settings
     ) -> Result:
         assert task.start is not None
         x0 = self.model.in_field(task.start)
-        if loss.term.smooth is None:
+        if loss.term.is_net:
             x0 = x0 * self.live
         result = self._run(loss, x0, settings)
         if settings.is_fixed or not _is_finished(result):
@@ -128,25 +136,24 @@ class QuadraticProblem:
         is_dark = y.max() <= 0 if isinstance(self.model, RankOne) else not y.any()
         return bool(is_dark or not self.live.any())
 
-    def _loss(self, y: Array, term: Term) -> QuadraticLoss:
-        if self.loss == "intensity":
-            return IntensityLoss(self.model, y, self.weights, term)
-        y = np.maximum(y, 0.0)
-        smoothing = AMPLITUDE_SMOOTHING * float(np.average(y, weights=self.weights))
-        return AmplitudeLoss(self.model, y, self.weights, term, smoothing)
-
     def _run(self, loss: QuadraticLoss, x0: Array, settings: Settings) -> Result:
         g = loss.term.convex(self.n_features, nonnegative=False)
-        optimality = QuadraticOptimality(loss, g, self.power)
-        if not settings.is_fixed:
-            geometry = Geometry(settings.kernel, loss, self.power, self.live)
-            return settings.run(
-                loss, x0, geometry, g, settings.adaptive_step(), optimality
+        kernel: Any = geometry(settings.kernel, loss, self.power, self.live)
+        step: Any = settings.adaptive_step()
+        if settings.is_fixed:
+            mu = float(self.weights @ (self._norms * np.abs(loss.likelihood.y)))
+            step = settings.fixed_step(
+                3 * float(self.weights @ self._norms**2) + mu, mu
             )
-        assert isinstance(loss, IntensityLoss)
-        mu = float(self.weights @ (self._norms * np.abs(loss.y)))
-        step = settings.fixed_step(3 * float(self.weights @ self._norms**2) + mu, mu)
-        return settings.run(loss, x0, QuarticKernel(), g, step, optimality)
+            kernel = QuarticKernel()
+        return settings.run(
+            loss,
+            x0 if math.isfinite(g.value(x0)) and loss.term.is_net else projected(g, x0),
+            kernel=kernel,
+            penalty=g,
+            step=step,
+            optimality=QuadraticOptimality(loss, g, self.power),
+        )
 
     @cached_property
     def _norms(self) -> Array:
@@ -154,7 +161,7 @@ class QuadraticProblem:
 
     def _search(self, loss: QuadraticLoss, y: Array, settings: Settings) -> Result:
         """Fit from one start after another, and keep the best."""
-        is_sparse, is_auto = loss.term.l1 > 0, self.n_init is None
+        is_sparse, is_auto = loss.term.is_sparse, self.n_init is None
         limit = self.n_init or (MAX_SPARSE_STARTS if is_sparse else MAX_STARTS)
         best: Result | None = None
         reserve: list[Array] = []
@@ -162,12 +169,16 @@ class QuadraticProblem:
         for start in islice(self.plan.starts(y, is_sparse), limit):
             spent += start.cost
             if start.is_promising:
-                result = self._run(loss, start.x * self.live, settings)
+                runs = (
+                    self._run(loss, x, settings)
+                    for x in turned(loss, start.x * self.live)
+                )
+                result = min(runs, key=lambda run: run.objective)
                 spent += result.n_iter * self.model.cost
                 # Zero traps many starts, so two that end there prove nothing.
                 is_trapped = _is_trapped(loss, result)
                 n_trapped += is_trapped
-                agrees = best is not None and _agree(best, result, loss.energy)
+                agrees = best is not None and _agree(best, result, loss.size)
                 if best is None or (result.objective < best.objective and not agrees):
                     best = result
                 if result.stop_reason == "callback":
@@ -194,20 +205,10 @@ class QuadraticProblem:
             share = (
                 GOOD_MISFIT if isinstance(self.model, RankOne) else GOOD_GENERAL_MISFIT
             )
-            return result.objective <= share * loss.energy
-        if loss.term.l1 and np.count_nonzero(result.x) > self.plan.most_entries:
+            return result.objective <= share * loss.size
+        if loss.term.is_sparse and np.count_nonzero(result.x) > self.plan.most_entries:
             return False
-        return loss.misfit(Point(loss, result.x)) <= GOOD_PENALISED_MISFIT * loss.energy
-
-    def _normalised(self, result: Result) -> Result:
-        """Fix the sign or phase: the first of the largest entries is positive."""
-        size = np.abs(result.x)
-        if not size.any():
-            return result
-        j = int(np.argmax(size >= 0.99 * size.max()))
-        x = result.x * (size[j] / result.x[j]) + 0.0  # adding 0 clears negative zeros
-        x[j] = size[j]
-        return replace(result, x=x)
+        return loss.misfit(Point(loss, result.x)) <= GOOD_PENALISED_MISFIT * loss.size
 
 
 def _is_finished(result: Result) -> bool:
@@ -219,7 +220,7 @@ def _is_finished(result: Result) -> bool:
 
 def _is_trapped(loss: QuadraticLoss, result: Result) -> bool:
     """Tell whether a fit did no better than zero."""
-    return result.objective >= (1 - SAME) * loss.at_zero()
+    return result.objective >= (1 - SAME) * loss.zero().value
 
 
 def _agree(a: Result, b: Result, energy: float) -> bool:

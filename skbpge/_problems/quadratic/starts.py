@@ -12,6 +12,7 @@ from itertools import count
 
 import numpy as np
 
+from ..._likelihoods import Amplitude
 from ..._numeric import TINY, Array, abs2, as_real, inner
 from ...engine import (
     AdaptiveStep,
@@ -23,7 +24,7 @@ from ...engine import (
     minimize,
 )
 from ..term import Term
-from .loss import AmplitudeLoss, QuadraticOptimality
+from .loss import QuadraticLoss, QuadraticOptimality
 from .measurements import RankOne
 from .spectral import top_eigenvector
 
@@ -109,7 +110,7 @@ class Frame:
 
     def descend(self, v: Array) -> Array:
         """Return Xᴴv, preconditioned."""
-        back = self.model.in_field(self.model.design.adjoint(v))
+        back = self.model.adjoint(v)
         if self.whitening is None:
             return back / self.power
         return self.whitening._solve(as_real(back)).view(back.dtype)
@@ -125,9 +126,8 @@ class RankOneStarts:
         self.mean = inner(frame.weights, self.y) / max(total, TINY)
         d = self.model.shape[1]
         smoothing = self.y + 1e-6 * self.mean * frame.rows
-        self.loss = AmplitudeLoss(
-            self.model, self.y, frame.weights, Term(d, (d,)), smoothing
-        )
+        rows = Amplitude(self.y, frame.weights, smoothing=smoothing)
+        self.loss = QuadraticLoss(self.model, rows, Term((d,)))
 
     def spectral(self, effort: float = 1.0) -> Start:
         """Start from the direction that bright rows see and dark rows do not."""
@@ -171,12 +171,12 @@ class RankOneStarts:
         score = np.where(power > 0, brightness / np.maximum(power, TINY), -1.0)
         for j in np.argsort(-score, kind="stable")[: np.count_nonzero(power)]:
             x = np.zeros(len(power), self.model.dtype)
-            x[j] = math.sqrt(self.loss.energy / power[j])
+            x[j] = math.sqrt(self.loss.size / power[j])
             yield self._continuation(x, most_entries)
 
     def _continuation(self, x: Array, most_entries: float) -> Start:
         """Lower the l1 strength in stages, and give up if x stops being sparse."""
-        unit = np.sqrt(2 * self.loss.energy * self.frame.power)
+        unit = np.sqrt(2 * self.loss.size * self.frame.power)
         kernel = DiagonalKernel(self.frame.power)
         strength, steps = FIRST_STRENGTH, 0
         while strength >= LAST_STRENGTH:
@@ -209,7 +209,7 @@ class RankOneStarts:
         floor: float,
         misfit: float = 0.0,
     ) -> Result:
-        enough = misfit * self.loss.energy
+        enough = misfit * self.loss.size
         return minimize(
             self.loss,
             x,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,15 @@ import numpy as np
 from .._checks import check_finite
 from .._numeric import EPS, Array, as_real
 
-# Entries of X that are copied at a time: 2 MB in float64.
+# Entries of X handled at a time: more need fewer calls, and fewer stay in the cache.
 BLOCK = 2**18
-# Costs are counted in dense entries read. A multiply-add inside a matrix-matrix
-# product costs about this many.
+# Costs are counted in dense entries read, and never timed, so that fits repeat.
+# A multiply-add inside a matrix-matrix product costs about this many.
 GEMM_COST = 0.2
+# An iteration's arithmetic costs this much for each entry of x and y.
+VECTOR_COST = 60.0
+# Python's overhead in an iteration. An X that costs less is not worth any saving.
+CALL_COST = 4e5
 
 
 class Design(ABC):
@@ -35,6 +40,10 @@ class Design(ABC):
     is_local: bool = False
     # Whether a pass is dear whatever it computes, so that work should be bundled.
     is_remote: bool = False
+    # Whether it is read where it lies, and so must never be copied or sent.
+    on_disk: bool = False
+    # Whether a complex X is defined for real unknowns only.
+    takes_real: bool = False
 
     @abstractmethod
     def forward(self, x: Array) -> Array:
@@ -67,6 +76,22 @@ class Design(ABC):
     def rounding(self) -> float:
         """The share of a product that may be rounding error, of either kind."""
         return 8 * self.eps + self.noise
+
+    def forward_all(self, x: Array) -> Array:
+        """Return Xx for each row of x, as rows."""
+        return np.array([self.forward(row) for row in x])
+
+    def real_adjoint(self, v: Array) -> Array:
+        """Return Re Xᴴv, the adjoint for real unknowns."""
+        return self.adjoint(v).real
+
+    def exact(self) -> Design:
+        """Return X with products in double precision, however slow, if it can."""
+        return self
+
+    def as_array(self) -> Array | None:
+        """Return X as a dense array, if it is held in memory."""
+        return None
 
     def row_norms(self) -> Array:
         """Return Σⱼ |Xᵢⱼ|² exactly, where ``row_power`` may estimate."""
@@ -116,8 +141,24 @@ class WithIntercept(Design):
         self.cost, self.stored = base.cost, base.stored
         self.eps, self.noise, self.is_remote = base.eps, base.noise, base.is_remote
 
+    @cached_property
+    def _exact_base(self) -> Design:
+        return self.base.exact()
+
+    def exact(self) -> Design:
+        return (
+            self if self._exact_base is self.base else WithIntercept(self._exact_base)
+        )
+
+    def as_array(self) -> Array | None:
+        array = self.base.as_array()
+        return None if array is None else np.c_[array, np.ones(len(array))]
+
     def forward(self, x: Array) -> Array:
         return self.base.forward(x[:-1]) + x[-1]
+
+    def forward_all(self, x: Array) -> Array:
+        return self.base.forward_all(x[:, :-1]) + x[:, -1:]
 
     def adjoint(self, v: Array) -> Array:
         return self.sweep([v])[0]
@@ -136,9 +177,12 @@ class WithIntercept(Design):
             results = self.base.sweep(vectors, scale, columns)
         else:
             on = None if columns is None else columns[:-1]
-            *results, border, core = self.base.sweep([*vectors, scale**2], scale, on)
+            # A border less exact than the core would make the matrix indefinite.
+            base = self._exact_base
+            *results, border, core = base.sweep([*vectors, scale**2], scale, on)
             border = border if on is None else border[on]
-            results.append(np.block([[core, border[:, None]], [border, scale @ scale]]))
+            gram = np.block([[core, border[:, None]], [border, scale @ scale]])
+            results.append(gram if base.eps == EPS else semidefinite(gram))
         for i, v in enumerate(vectors):
             results[i] = np.append(results[i], v.sum())
         return results
@@ -174,6 +218,22 @@ def block_gram(block: Array, scale: Array) -> Array:
     if scale.dtype.kind == "c":
         jacobian = as_real(np.conjugate(jacobian, out=jacobian))
     return jacobian.T @ jacobian
+
+
+def semidefinite(gram: Array) -> Array:
+    """Reflect the negative eigenvalues that inexact products can cause."""
+    if not np.isfinite(gram).all():
+        return gram  # the caller reports the overflow
+    root = np.sqrt(np.abs(gram.diagonal()))
+    root[root == 0] = 1.0
+    scaled = gram / root / root[:, None]
+    try:  # those of double precision's own rounding are left to the damping
+        np.linalg.cholesky(scaled + 500 * EPS * np.eye(len(gram)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(scaled)
+        factor = root[:, None] * vectors * np.sqrt(np.abs(values))
+        return factor @ factor.T
+    return gram
 
 
 def check_entries(values: Array, nonnegative: bool) -> None:

@@ -1,7 +1,7 @@
-"""A Dask array, which stays on the workers. Only this module knows of Dask."""
+"""A Dask array, which stays on the workers."""
 
+import copy
 import math
-import sys
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -9,17 +9,12 @@ from uuid import uuid4
 
 import numpy as np
 
-from .._numeric import Array
-from ._blocked import Blocked, Work, add_lists, stored, working_dtype
+from .._numeric import EPS, Array
+from .blocked import Blocked, Work, add_lists, stored, working_dtype
+from .design import Design
 
-# Partial sums joined by one task of the reduction tree.
+# Partial sums joined by one task: more make fewer tasks, but hold more at once.
 FAN_IN = 8
-
-
-def is_dask(value: Any) -> bool:
-    """Tell a Dask array, without importing Dask."""
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(value, module.Array)
 
 
 class Distributed(Blocked):
@@ -51,9 +46,19 @@ class Distributed(Blocked):
             if stop > start
         ]
 
+    def exact(self) -> Design:
+        if self.eps == EPS:
+            return self
+        twin = copy.copy(self)
+        twin.eps = EPS
+        return twin
+
     def _tasks(self, work: Work, *row_values: Array) -> list[Any]:
         return [
-            _task(partial(_run, work, [v[rows] for v in row_values]), block)
+            _task(
+                partial(_run, work, self.eps == EPS, [v[rows] for v in row_values]),
+                block,
+            )
             for block, rows in self._blocks
         ]
 
@@ -90,6 +95,7 @@ def _task(function: Work, *arguments: Any) -> Any:
     return dask.delayed(function, name=f"{name}-f")(*arguments, dask_key_name=name)
 
 
-def _run(work: Work, row_values: list[Array], block: Any) -> Any:
+def _run(work: Work, is_exact: bool, row_values: list[Array], block: Any) -> Any:
+    design = stored(block)
     with np.errstate(all="ignore"):
-        return work(stored(block), *row_values)
+        return work(design.exact() if is_exact else design, *row_values)

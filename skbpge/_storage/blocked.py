@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._numeric import Array
-from ._design import Design, row_blocks
-from ._stored import Dense, Sparse, has_unit_stride
+from .._checks import check_unmasked
+from .._numeric import Array, double
+from .dense import Dense, has_unit_stride
+from .design import Design, row_blocks
+from .sparse import Sparse
 
 Work = Callable[..., Any]
 
@@ -59,19 +61,23 @@ class Blocked(Design):
 
 
 class Mapped(Blocked):
-    """A memory map that BLAS cannot read, such as integers or big-endian floats."""
+    """An array read in double precision, a block at a time, and never copied whole."""
+
+    on_disk = True
 
     def __init__(self, matrix: Array) -> None:
         self.matrix, self.shape = matrix, (matrix.shape[0], matrix.shape[1])
         self.is_complex, self.cost = matrix.dtype.kind == "c", float(matrix.size)
-        self.eps = float(np.finfo(working_dtype(matrix.dtype)).eps)
+
+    def _block(self, rows: slice) -> Design:
+        return stored(double(self.matrix[rows]))
 
     def _each(self, work: Work) -> list[Any]:
-        return [work(stored(self.matrix[rows])) for rows in row_blocks(*self.shape)]
+        return [work(self._block(rows)) for rows in row_blocks(*self.shape)]
 
     def _total(self, work: Work, *row_values: Array) -> list[Array]:
         parts = (
-            work(stored(self.matrix[rows]), *(v[rows] for v in row_values))
+            work(self._block(rows), *(v[rows] for v in row_values))
             for rows in row_blocks(*self.shape)
         )
         return reduce(add_lists, parts)
@@ -88,8 +94,10 @@ def stored(matrix: Any) -> Dense | Sparse:
     """Wrap a matrix, copying it only if BLAS or SciPy cannot use it as it is."""
     dtype = working_dtype(matrix.dtype)
     if not sparse.issparse(matrix):
+        check_unmasked("X", matrix)
         matrix = np.asarray(matrix, dtype)
         return Dense(matrix if has_unit_stride(matrix) else np.array(matrix, order="C"))
+    dtype = np.promote_types(dtype, "d")  # SciPy sums in the matrix's own precision
     if matrix.format == "coo":  # before duplicates are summed, which may overflow
         parts = (matrix.data.astype(dtype, copy=False), (matrix.row, matrix.col))
         matrix = sparse.coo_array(parts, matrix.shape)

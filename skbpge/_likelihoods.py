@@ -1,0 +1,238 @@
+"""The per-row likelihoods, each the only place that knows its formula.
+
+A likelihood is a function of the signal s, the part of each row's mean that x makes:
+Xx, or its squared magnitude. Rows run along the first axis. Any second axis holds
+separate problems, and a sum is then one number for each.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy.special import kl_div
+
+from ._numeric import EPS, TINY, Array, total
+
+# A mean may fall this far below its count in a step: lower is safer, and slower.
+DEEPEST = 30.0
+# ε of the amplitude loss over the mean intensity: more rounds off the kink, and biases.
+AMPLITUDE_SMOOTHING = 1e-3
+
+
+class Likelihood(ABC):
+    """The misfit Σ ℓᵢ(sᵢ) to the data y, whose mean is s + background.
+
+    A subclass defines ``value``, ``slope``, ``curvature`` and ``divergence``.
+    """
+
+    # Scaling y and the mean by c scales the misfit by this power of c.
+    degree = 1
+    # Whether the mean must not be negative.
+    needs_positive = False
+
+    def __init__(
+        self, y: Array, weights: Array, background: Array | float = 0.0
+    ) -> None:
+        self.y, self.weights, self.background = y, weights, background
+
+    @abstractmethod
+    def value(self, s: Array) -> Any:
+        """Return Σ ℓ(s), or infinity outside the domain."""
+
+    @abstractmethod
+    def slope(self, s: Array) -> Array:
+        """Return ℓ′(s), as a new array."""
+
+    @abstractmethod
+    def curvature(self, s: Array) -> Array:
+        """Return ℓ″(s)."""
+
+    @abstractmethod
+    def divergence(self, s: Array, base: Array) -> Any:
+        """Return Σ ℓ(s) − ℓ(base) − ℓ′(base)(s − base), without cancellation."""
+
+    def information(self, s: Array) -> Array:
+        """Return the curvature that data which s fits exactly would give."""
+        return self.curvature(s)
+
+    def size(self) -> Any:
+        """Return the misfit's natural size, against which it counts as small."""
+        return self.value(np.zeros(self.y.shape))
+
+    def stiffness(self, s: Array) -> Any:
+        """Return the curvature in √s, averaged over the weight of the rows."""
+        return 4 * total(self.information(s), np.abs(s)) / self.weights.sum()
+
+
+class Intensity(Likelihood):
+    """¼ Σ w (mean − y)²."""
+
+    degree = 2
+
+    def __init__(
+        self, y: Array, weights: Array, background: Array | float = 0.0
+    ) -> None:
+        super().__init__(y, weights, background)
+        self._excess, self._half = y - background, 0.5 * weights
+
+    def value(self, s: Array) -> Any:
+        return self.divergence(s, self._excess)
+
+    def slope(self, s: Array) -> Array:
+        return self._half * (s - self._excess)
+
+    def curvature(self, s: Array) -> Array:
+        return self._half
+
+    def divergence(self, s: Array, base: Array) -> Any:
+        change = s - base
+        return 0.5 * total(self._half, change * change)
+
+
+class Amplitude(Likelihood):
+    """½ Σ w (√(mean + ε) − √(max(y, 0) + ε))²."""
+
+    needs_positive = True
+
+    def __init__(
+        self,
+        y: Array,
+        weights: Array,
+        background: Array | float = 0.0,
+        smoothing: Array | float | None = None,
+    ) -> None:
+        super().__init__(np.maximum(y, 0.0), weights, background)
+        if smoothing is None:
+            smoothing = AMPLITUDE_SMOOTHING * total(weights, self.y) / weights.sum()
+        self._offset, self._half = background + smoothing + TINY, 0.5 * weights
+        self._target = np.sqrt(self.y + smoothing + TINY)
+
+    def _amplitude(self, s: Array) -> Array:
+        mean = s + self._offset
+        return np.sqrt(mean, out=mean)
+
+    def value(self, s: Array) -> Any:
+        miss = self._amplitude(s) - self._target
+        return total(self._half, miss * miss)
+
+    def slope(self, s: Array) -> Array:
+        return self._half * (1 - self._target / self._amplitude(s))
+
+    def curvature(self, s: Array) -> Array:
+        return self.information(s) * self._target / self._amplitude(s)
+
+    def information(self, s: Array) -> Array:
+        return 0.5 * self._half / (s + self._offset)
+
+    def divergence(self, s: Array, base: Array) -> Any:
+        before = self._amplitude(base)
+        change = self._amplitude(s) - before
+        return total(self._half, self._target / before * change * change)
+
+    def size(self) -> Any:
+        return total(self._half, self.y)
+
+    def stiffness(self, s: Array) -> Any:
+        return 1.0
+
+
+class Poisson(Likelihood):
+    """Σ w KL(y, exposure · s + background), with KL(y, μ) = y log(y/μ) + μ − y.
+
+    KL is homogeneous, so an exposure is held as a weight on the rate y / exposure.
+    With ``is_cautious``, no step may take a mean close to zero at once.
+    """
+
+    needs_positive = True
+
+    def __init__(
+        self,
+        y: Array,
+        weights: Array,
+        background: Array | float = 0.0,
+        exposure: Array | None = None,
+        *,
+        is_cautious: bool = True,
+    ) -> None:
+        self.counts = y if weights.min() == weights.max() == 1 else weights * y
+        self._constant = 0.0
+        if exposure is not None:
+            blind = (exposure == 0) & (weights > 0)
+            self._constant = total(weights, kl_div(y * blind, background * blind))
+            self.counts, weights = self.counts * ~blind, weights * exposure
+            divisor = np.where(exposure == 0, 1.0, exposure)
+            y, background = y / divisor, background / divisor
+        super().__init__(y, weights, background)
+        self._excess = y - background if np.any(background) else y
+        # Rows without counts divide by an infinite mean, so no mask is ever needed.
+        self._offset = np.where(self.counts > 0, background, np.inf)
+        self._size, self._is_cautious = self.counts.sum(axis=0), is_cautious
+
+    def mean(self, s: Array) -> Array:
+        """Return the mean rate of each row with counts, and infinity for the others."""
+        return s + self._offset
+
+    def pull(self, s: Array) -> Array:
+        """Return w y / mean: the weight, less the slope."""
+        mean = self.mean(s)
+        return np.divide(self.counts, mean, out=mean)
+
+    def value(self, s: Array) -> Any:
+        logs, gap = self.mean(s), self._excess - s
+        is_inside = logs.min(axis=0) > 0
+        np.divide(gap, logs, out=logs)
+        np.log1p(np.maximum(logs, EPS - 1, out=logs), out=logs)
+        misfit = np.maximum(total(self.counts, logs) - total(self.weights, gap), 0.0)
+        return np.where(is_inside, misfit + self._constant, np.inf)[()]
+
+    def slope(self, s: Array) -> Array:
+        pull = self.pull(s)
+        return np.subtract(self.weights, pull, out=pull)
+
+    def curvature(self, s: Array) -> Array:
+        mean = self.mean(s)
+        return np.divide(self.counts / mean, mean, out=mean)
+
+    def information(self, s: Array) -> Array:
+        """Return w / mean, but zero without counts, where the loss is linear."""
+        return self.weights / self.mean(s)
+
+    def divergence(self, s: Array, base: Array) -> Any:
+        change = s - base
+        change /= self.mean(base)
+        is_barred: Any = False
+        if self._is_cautious and not change.min() >= -0.5:
+            # The logarithm charges little for more than halving a mean to far below
+            # its count, but the way back is long, and from round-off there is none.
+            is_deep = self.counts > DEEPEST * self.weights * self.mean(s)
+            is_barred = (is_deep & (change < -0.5)).any(axis=0)
+        change -= np.log1p(change)
+        return np.where(is_barred, np.inf, total(self.counts, change))[()]
+
+    def size(self) -> Any:
+        return self._size
+
+    def stiffness(self, s: Array) -> Any:
+        return 4.0
+
+    def reach(self, previous: Array, s: Array) -> float:
+        """Return the β that halves a mean with a count: curvature explodes near 0."""
+        if not self._is_cautious:
+            return math.inf
+        fall = previous - s
+        fall /= self.mean(s)
+        worst = float(fall.max())
+        return 0.5 / worst if worst > 0 else math.inf
+
+    def shrinking_cost(self, s: Array, kappa: Any) -> Any:
+        """Return what the dual objective loses when ``pull`` is divided by κ."""
+        explained = (self.pull(s) * self.background).sum(axis=0)
+        return self._size * np.log(kappa) - explained * (1 - 1 / kappa)
+
+
+# The quadratic estimator's ``loss``.
+LIKELIHOODS: dict[str, type[Likelihood]] = {
+    "intensity": Intensity,
+    "amplitude": Amplitude,
+}

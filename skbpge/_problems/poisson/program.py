@@ -1,0 +1,98 @@
+"""The convex program that the engine solves: a loss, a g, and their scales."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._likelihoods import Poisson
+from ..._numeric import Array
+from ..._storage import Design
+from ...engine import Convex, Point
+from ...engine._convex import Net, restricted
+from ..term import PenalisedLoss, Term
+from .certificate import optimality
+
+
+class PoissonLoss(PenalisedLoss):
+    """f(x) = the likelihood of Xx."""
+
+    def __init__(self, design: Design, likelihood: Poisson, term: Term) -> None:
+        super().__init__(term)
+        self.design, self.likelihood = design, likelihood
+        self.size, self.eps = float(likelihood.size()), design.eps
+
+    def transform(self, x: Array) -> Array:
+        return self.design.forward(x)
+
+    def misfit(self, point: Point) -> float:
+        return self.likelihood.value(point.z)
+
+    def misfit_gradient(self, point: Point) -> Array:
+        return self.design.adjoint(self.likelihood.slope(point.z))
+
+    def misfit_divergence(self, point: Point, base: Point) -> float:
+        return float(self.likelihood.divergence(point.z, base.z))
+
+    def reach(self, previous: Point, current: Point) -> float:
+        return self.likelihood.reach(previous.z, current.z)
+
+    def sweep(
+        self, point: Point, *vectors: Array, scale: Array | None = None
+    ) -> list[Array]:
+        """Call ``Design.sweep``, and find the point's gradient in the same pass."""
+        if point.has_gradient:
+            return self.design.sweep(vectors, scale)
+        slope = self.likelihood.slope(point.z)
+        gradient, *rest = self.design.sweep([slope, *vectors], scale)
+        point.gradient = self.with_penalty(point, gradient)
+        return rest
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise f + g. The unknowns' natural sizes free the kernels of units."""
+
+    loss: PoissonLoss
+    g: Convex
+    unit: Array  # the default start; zero for an unknown that nothing determines
+    image: Array  # X @ unit
+    sums: Array  # Xᵀw
+    price: Array  # what a unit of each unknown adds to the objective; positive
+
+    def slopes(self, point: Point) -> Array:
+        """Return the objective's least slope in each unknown, over its price."""
+        steps: Array | float = 1.0  # the elastic net's slopes are exact
+        if not isinstance(self.g, Net):
+            # So short a proximal step ends at a bound only if x is as good as there.
+            steps = 0.01 * (np.abs(point.x) + self.unit) / self.price
+        return self.g.residual(point.x, point.gradient, steps) / self.price
+
+    def optimality(self, point: Point, objective: float) -> float:
+        """Return the residual that ``tol`` bounds."""
+        return self.optimality_of(self.slopes(point), point.x, objective)
+
+    def optimality_of(self, slopes: Array, x: Array, objective: float) -> float:
+        """Return that residual, given the slopes."""
+        size, rounding = self.loss.size, self.loss.design.rounding
+        return float(optimality(slopes, x * self.price, objective, size, rounding))
+
+    def on(self, columns: Array) -> Program | None:
+        """Return the program with the other unknowns at zero, if X can be cut."""
+        design = self.loss.design.columns(columns)
+        if design is None:
+            return None
+        g, unit = restricted(self.g, columns, 0 * self.unit), self.unit[columns]
+        loss = PoissonLoss(design, self.loss.likelihood, Term(unit.shape))
+        sums, price = self.sums[columns], self.price[columns]
+        return Program(loss, g, unit, design.forward(unit), sums, price)
+
+    def exact(self) -> Program:
+        """Return the program with products in double precision, where X allows it."""
+        loss, design = self.loss, self.loss.design.exact()
+        if design is loss.design:
+            return self
+        sums = design.adjoint(loss.likelihood.weights) * (self.sums > 0)
+        loss = PoissonLoss(design, loss.likelihood, loss.term)
+        return replace(self, loss=loss, sums=sums)

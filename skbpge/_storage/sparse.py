@@ -1,0 +1,124 @@
+"""A SciPy sparse matrix."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial, reduce
+from itertools import pairwise
+from operator import iadd
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._numeric import Array, abs2
+from .._threads import fft_workers, in_threads
+from .dense import apply
+from .design import Design, block_gram, check_entries, row_blocks, surely_nonnegative
+
+# The cost of a stored entry. A multiply-add of two sparse matrices costs five such.
+SPARSE_COST = 8.0
+# Up to this many entries a second copy, by columns, spends memory to save time.
+CSC_COPY = 10_000_000
+
+
+class Sparse(Design):
+    """A CSR or CSC matrix of doubles without duplicates, multiplied in bands."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix, self.shape = matrix, matrix.shape
+        self.is_complex = matrix.dtype.kind == "c"
+        self.cost = SPARSE_COST * matrix.nnz + sum(matrix.shape)
+        self.stored = 1.5 * matrix.nnz
+        self._by_rows = matrix.format == "csr"
+        self._cuts: dict[int, list[tuple[slice, Any, Any]]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_cuts": {}}  # views, which pickle would copy
+
+    def forward(self, x: Array) -> Array:
+        product = self._gather if self._by_rows else self._scatter
+        return apply(product, x, self.matrix.dtype)
+
+    def adjoint(self, v: Array) -> Array:
+        product = self._scatter if self._by_rows else self._gather
+        if self.is_complex:
+            return product(v.conj()).conj()
+        return apply(product, v, self.matrix.dtype)
+
+    def as_array(self) -> Array | None:
+        return self.matrix.toarray()
+
+    def _bands(self) -> list[tuple[slice, Any, Any]]:
+        """Return a band for each thread that the caller may use now."""
+        count = fft_workers(self.matrix.nnz // 4)
+        if count not in self._cuts:
+            rows = self.matrix if self._by_rows else self.matrix.T
+            self._cuts[count] = _cut(rows, count)
+        return self._cuts[count]
+
+    def _gather(self, v: Array) -> Array:
+        tasks = [partial(band.dot, v) for _, band, _ in self._bands()]
+        return np.concatenate(in_threads(tasks))
+
+    def _scatter(self, v: Array) -> Array:
+        tasks = [partial(back.dot, v[span]) for span, _, back in self._bands()]
+        return reduce(iadd, in_threads(tasks))
+
+    def gram(self, scale: Array, columns: Array | None = None) -> Array:
+        matrix = (self.matrix if columns is None else self.matrix[:, columns]).tocsr()
+        m, n = matrix.shape
+        if super().gram_cost(n) <= self._sparse_gram_cost(n):
+            blocks = row_blocks(m, n, n // 2)
+            parts = (block_gram(matrix[rows].toarray(), scale[rows]) for rows in blocks)
+            return reduce(iadd, parts)
+        jacobian = sparse.diags_array(scale) @ matrix
+        if scale.dtype.kind == "c":
+            order = np.arange(2 * n).reshape(2, n).T.ravel()
+            jacobian = sparse.hstack([jacobian.real, -jacobian.imag], "csr")[:, order]
+        return (jacobian.T @ jacobian).toarray()
+
+    def gram_cost(self, n: int) -> float:
+        return 4 * self.cost + min(super().gram_cost(n), self._sparse_gram_cost(n))
+
+    def _sparse_gram_cost(self, n: int) -> float:
+        entries = self.matrix.nnz * n / self.shape[1]
+        return 5 * SPARSE_COST * entries * (1 + entries / self.shape[0])
+
+    def column_power(self, weights: Array) -> Array:
+        return weights @ self._squares()
+
+    def row_power(self, weights: Array) -> Array:
+        return self._squares() @ weights
+
+    def _squares(self) -> Any:
+        a = self.matrix
+        return type(a)((abs2(a.data), a.indices, a.indptr), a.shape)
+
+    def check(self, nonnegative: bool) -> None:
+        if not (nonnegative and surely_nonnegative(self.matrix.data)):
+            check_entries(self.matrix.data, nonnegative)
+
+    def columns(self, index: Array) -> Design | None:
+        return Sparse(self._by_columns[:, index])
+
+    @cached_property
+    def _by_columns(self) -> Any:
+        """The matrix from which to take columns, which CSC gives ten times faster."""
+        return self.matrix.tocsc() if self.matrix.nnz <= CSC_COPY else self.matrix
+
+
+def _cut(matrix: Any, count: int) -> list[tuple[slice, Any, Any]]:
+    """Cut a CSR matrix into bands of equal work, each with its transpose."""
+    n_rows, width = matrix.shape
+    cuts = np.searchsorted(matrix.indptr, np.arange(1, count) * matrix.nnz // count)
+    bands = []
+    for start, stop in pairwise([0, *cuts, n_rows]):
+        pointers = matrix.indptr[start : stop + 1]
+        entries = slice(pointers[0], pointers[-1])
+        band = sparse.csr_array((stop - start, width), dtype=matrix.dtype)
+        transpose = sparse.csc_array((width, stop - start), dtype=matrix.dtype)
+        for view in (band, transpose):  # the constructors would copy the slices
+            view.data, view.indices = matrix.data[entries], matrix.indices[entries]
+            view.indptr = pointers - pointers[0]
+        bands.append((slice(start, stop), band, transpose))
+    return bands

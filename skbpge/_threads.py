@@ -1,0 +1,38 @@
+"""How many threads a sparse product or an FFT may use."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+# Entries that repay a thread: a smaller job is done before a second one has started.
+THREADED = 2**20
+
+
+@cache
+def _blas() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def available_threads() -> int:
+    """Follow the limit set for BLAS, which joblib lowers inside its workers."""
+    if threading.current_thread() is not threading.main_thread():
+        return 1  # the caller is already spreading work over threads
+    return min((library.get_num_threads() or 1 for library in _blas()), default=1)
+
+
+def fft_workers(size: int) -> int:
+    """Return the number of threads for a job on ``size`` entries."""
+    return available_threads() if size >= THREADED else 1
+
+
+def in_threads(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Run tasks side by side. The pool is not kept, so no thread outlives a fit."""
+    if len(tasks) == 1:
+        return [tasks[0]()]
+    with ThreadPoolExecutor(len(tasks) - 1) as pool:
+        others = [pool.submit(task) for task in tasks[1:]]
+        return [tasks[0](), *(future.result() for future in others)]

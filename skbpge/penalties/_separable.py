@@ -1,0 +1,79 @@
+"""Penalties that act on each unknown separately, and go to the proximal step."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import kl_div, wrightomega
+
+from .._numeric import Array
+from .._pickles import Storable
+from ..engine._convex import ClosedForm, Convex, Net
+from ._base import WithPrior
+
+
+class L1(Storable, ClosedForm):
+    """The sparsity penalty Σ abs(xⱼ), named ``"l1"``.
+
+    Examples
+    --------
+    >>> from skbpge.penalties import L1
+    >>> L1().value([3 + 4j, -1])
+    6.0
+    """
+
+    _net = Net(l1=1.0)
+
+
+class L2(Storable, ClosedForm):
+    """The ridge penalty ½ Σ abs(xⱼ)², named ``"l2"``."""
+
+    _net = Net(l2=1.0)
+
+
+class Entropy(Storable, WithPrior, Convex):
+    """The relative entropy Σ KL(xⱼ, pⱼ), named ``"entropy"``; Poisson only.
+
+    It keeps x positive, and near a default spectrum p where the data say little.
+
+    Parameters
+    ----------
+    prior : array-like of shape (d,), optional
+        The shape of p, which must be positive; by default flat. A fit scales it so
+        that Xp holds the counts above the background. Outside a fit its mean is 1.
+
+    Examples
+    --------
+    >>> from skbpge import PoissonInverseRegressor
+    >>> from skbpge.penalties import Entropy
+    >>> est = PoissonInverseRegressor(1.0, penalty=Entropy([3, 1]))
+    >>> est.fit([[1, 1]], [100]).coef_.round(3)
+    array([75., 25.])
+    """
+
+    _needs_positive = True
+    _default: Array | float | None = None
+
+    def __init__(self, prior: ArrayLike | None = None) -> None:
+        self.prior = prior
+
+    def value(self, x: Array) -> float:
+        """Return g(x)."""
+        return float(kl_div(np.ravel(x), self._p(np.size(x))).sum())
+
+    def prox(self, v: Array, step: float | Array) -> Array:
+        """Return the x that minimises g(x) + Σ (xⱼ − vⱼ)² / (2 stepⱼ)."""
+        v = np.asarray(v)
+        return step * wrightomega(v / step + np.log(self._p(v.size) / step))
+
+    def _p(self, size: int) -> Array | float:
+        if self._default is not None:
+            return self._default
+        profile = self._profile(size)
+        return 1.0 if profile is None else profile
+
+    def _bind(self, grid: tuple[int, ...], level: float) -> Any:
+        bound = copy.copy(self)
+        bound._default = level * self._p(int(np.prod(grid)))
+        return bound
