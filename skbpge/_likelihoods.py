@@ -5,6 +5,9 @@ Xx, or its squared magnitude. Rows run along the first axis. Any second axis hol
 separate problems, and a sum is then one number for each.
 """
 
+from __future__ import annotations
+
+import copy
 import math
 from abc import ABC, abstractmethod
 from typing import Any
@@ -28,6 +31,8 @@ class Likelihood(ABC):
 
     # Scaling y and the mean by c scales the misfit by this power of c.
     degree = 1
+    # χ² over the misfit, where the weights are inverse variances or y is counts.
+    chi_squared: float | None = None
     # Whether the mean must not be negative.
     needs_positive = False
 
@@ -52,9 +57,36 @@ class Likelihood(ABC):
     def divergence(self, s: Array, base: Array) -> Any:
         """Return Σ ℓ(s) − ℓ(base) − ℓ′(base)(s − base), without cancellation."""
 
+    def on(self, problems: Array) -> Any:
+        """Return the likelihood of some of the problems along the second axis."""
+        twin, k = copy.copy(self), self.y.shape[1]
+        taken = {  # by identity, as several names may share one array
+            id(a): a.take(problems, -1)
+            for a in {id(a): a for a in vars(self).values()}.values()
+            if isinstance(a, np.ndarray) and a.shape[-1:] == (k,)
+        }
+        vars(twin).update({n: taken.get(id(a), a) for n, a in vars(self).items()})
+        return twin
+
     def information(self, s: Array) -> Array:
         """Return the curvature that data which s fits exactly would give."""
         return self.curvature(s)
+
+    def intercept(self, s: Array) -> Any:
+        """Return the constant that, added to s, fits best; by Newton's method."""
+        c = total(self.weights, self.y - self.background - s) / self.weights.sum()
+        if self.needs_positive:
+            scale = total(self.weights, np.abs(self.y)) / self.weights.sum()
+            is_held = self.slope(s).sum(axis=0) >= 0
+            c = np.where(is_held, 0.0, np.maximum(c, EPS**0.25 * scale))
+        for _ in range(int(-math.log2(EPS))):
+            step = self.slope(s + c).sum(axis=0) / self.curvature(s + c).sum(axis=0)
+            if self.needs_positive:  # the slope is concave, so a step down overshoots
+                step = np.where(is_held, 0.0, np.minimum(step, 0.9 * c))
+            c = c - step
+            if not (np.abs(step) > EPS**0.5 * np.abs(c)).any():
+                break
+        return c
 
     def size(self) -> Any:
         """Return the misfit's natural size, against which it counts as small."""
@@ -68,7 +100,7 @@ class Likelihood(ABC):
 class Intensity(Likelihood):
     """¼ Σ w (mean − y)²."""
 
-    degree = 2
+    degree, chi_squared = 2, 4.0
 
     def __init__(
         self, y: Array, weights: Array, background: Array | float = 0.0
@@ -88,6 +120,9 @@ class Intensity(Likelihood):
     def divergence(self, s: Array, base: Array) -> Any:
         change = s - base
         return 0.5 * total(self._half, change * change)
+
+    def intercept(self, s: Array) -> Any:
+        return total(self.weights, self._excess - s) / self.weights.sum()
 
 
 class Amplitude(Likelihood):
@@ -144,7 +179,7 @@ class Poisson(Likelihood):
     With ``is_cautious``, no step may take a mean close to zero at once.
     """
 
-    needs_positive = True
+    needs_positive, chi_squared = True, 2.0
 
     def __init__(
         self,
@@ -195,8 +230,7 @@ class Poisson(Likelihood):
         return np.divide(self.counts / mean, mean, out=mean)
 
     def information(self, s: Array) -> Array:
-        """Return w / mean, but zero without counts, where the loss is linear."""
-        return self.weights / self.mean(s)
+        return self.weights / np.maximum(s + self.background, TINY**0.5)
 
     def divergence(self, s: Array, base: Array) -> Any:
         change = s - base
@@ -235,4 +269,5 @@ class Poisson(Likelihood):
 LIKELIHOODS: dict[str, type[Likelihood]] = {
     "intensity": Intensity,
     "amplitude": Amplitude,
+    "poisson": Poisson,
 }

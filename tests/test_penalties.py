@@ -6,7 +6,14 @@ from numpy.testing import assert_allclose
 from skbpge import PoissonInverseRegressor, QuadraticInverseRegressor
 from skbpge._imaging.flexure import Flexure
 from skbpge.datasets import make_poisson_inverse, make_quadratic_inverse
-from skbpge.penalties import L1, Roughness, SmoothPenalty, TotalVariation
+from skbpge.penalties import (
+    L1,
+    Entropy,
+    RelativeDifference,
+    Roughness,
+    SmoothPenalty,
+    TotalVariation,
+)
 
 
 def squared_slopes(image):
@@ -90,3 +97,62 @@ def test_a_penalty_of_ones_own():
     X, y, _ = make_poisson_inverse(60, 10, scale=5, random_state=0)
     est = PoissonInverseRegressor(2.0, penalty=Ridge()).fit(X, y)
     assert est.objective_ == pytest.approx(poisson_optimum(X, y, l2=2.0)[0], rel=1e-7)
+
+
+def test_relative_difference_matches_its_formula(rng):
+    x, total = rng.random((4, 5)), 0
+    for weight, a, b in ((0.5, x[1:], x[:-1]), (1, x[:, 1:], x[:, :-1])):
+        total += weight * np.sum((a - b) ** 2 / (a + b + 3 * np.abs(a - b) + 0.1))
+    assert RelativeDifference(None, 3, 0.1, spacing=(6, 3)).value(x) == pytest.approx(
+        total
+    )
+
+
+def test_spacing_and_prior_match_the_formula(rng):
+    x, prior = rng.random((2, 4, 5))
+    g = TotalVariation(None, 0.1, prior=7 * prior, spacing=(4, 2))
+    u = x / prior * prior.mean()
+    down, across = np.diff(u, axis=0, append=u[-1:]), np.diff(u, append=u[:, -1:])
+    assert g.value(x) == pytest.approx(
+        np.sum(np.sqrt(down**2 / 4 + across**2 + 0.01) - 0.1)
+    )
+
+
+PRIOR = np.geomspace(1, 30, 24)
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        TotalVariation(None, 0.1, prior=PRIOR, spacing=(3, 1, 2)),
+        Roughness(None, 0.1, prior=PRIOR, spacing=(3, 1, 2)),
+        RelativeDifference(smoothing=0.1, spacing=(3, 1, 2)),
+    ],
+)
+def test_gradients_with_spacing_and_a_prior(g, rng):
+    x = rng.random((3, 2, 4)) - 0.1
+    assert_allclose(g.gradient(x), numerical_gradient(g.value, x), atol=1e-5)
+
+
+@pytest.mark.parametrize("kernel", ["auto", "diagonal"])
+@pytest.mark.parametrize("shape", [(40, 24), (8, 24)])
+def test_entropy_fit_is_stationary(shape, kernel):
+    X, y, _ = make_poisson_inverse(*shape, scale=30, random_state=0)
+    est = PoissonInverseRegressor(0.05, penalty=Entropy(PRIOR), kernel=kernel, tol=1e-6)
+    x, p = est.fit(X, y, background=2).coef_, PRIOR * (y - 2).sum() / (X @ PRIOR).sum()
+    assert_allclose(X.T @ (y / est.predict(X) - 1), 0.05 * np.log(x / p), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("g", "name"),
+    [
+        (Entropy([1, 0]), "prior"),
+        (Roughness(prior=[1, 2, 3]), "prior"),
+        (TotalVariation(spacing=(1, 2)), "spacing"),
+        (TotalVariation(spacing=[0]), "spacing"),
+        (RelativeDifference(gamma=-1), "gamma"),
+    ],
+)
+def test_bad_settings_are_named(g, name):
+    with pytest.raises(ValueError, match=f"{name} must"):
+        PoissonInverseRegressor(1, penalty=g).fit(np.eye(2), [1, 2])

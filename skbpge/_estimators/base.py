@@ -83,7 +83,9 @@ class BaseInverseRegressor(WithCallbacks, RegressorMixin, Storable, ABC):
         """Return the fitted attributes that hold solutions, one in each row of x."""
 
     @abstractmethod
-    def _review(self, data: Data, term: Term, solutions: Solutions) -> None:
+    def _review(
+        self, data: Data, problem: Any, task: Task, term: Term, solutions: Solutions
+    ) -> None:
         """Keep what the problem added to its solutions, and warn of what it found."""
 
     @abstractmethod
@@ -135,6 +137,7 @@ class BaseInverseRegressor(WithCallbacks, RegressorMixin, Storable, ABC):
                 f"which L is known; kernel={self.kernel!r} needs step='adaptive'."
             )
         check_option("stopping", self.stopping, RULES)
+        check_flag("fit_intercept", self.fit_intercept)
         check_flag("warm_start", self.warm_start)
         if not isinstance(self.verbose, bool):
             check_integer("verbose", self.verbose, 0)
@@ -216,7 +219,11 @@ class BaseInverseRegressor(WithCallbacks, RegressorMixin, Storable, ABC):
 
     def _task(self, data: Data, problem: Problem) -> Task:
         """Return the right-hand sides, with their starts if they have any."""
-        task, k, d = Task(data.y, data.background), len(data.y), data.X.shape[1]
+        task, k, d = (
+            Task(data.y, data.background, data.reference),
+            len(data.y),
+            data.X.shape[1],
+        )
         shape, starts = (d,) if k == 1 else (k, d), None
         if isinstance(self.init, str):
             options = ("auto", "random") if self._is_quadratic else ("auto",)
@@ -271,7 +278,7 @@ class BaseInverseRegressor(WithCallbacks, RegressorMixin, Storable, ABC):
         if hasattr(term.penalty, "smoothing"):
             smoothing = [term.at(level).penalty.smoothing for level in task.level]  # type: ignore[union-attr]
         self._keep("smoothing_", smoothing)
-        self._review(data, term, solutions)
+        self._review(data, problem, task, term, solutions)
         warn_unconverged(solutions, settings)
 
     def _solve_one(

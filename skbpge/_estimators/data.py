@@ -22,6 +22,7 @@ class Data:
     background: Array | float = 0.0
     exposure: Array | None = None
     groups: Any = None
+    reference: Array | None = None
 
 
 def check_targets(y: Any, n_rows: int) -> Array:
@@ -79,6 +80,15 @@ def check_exposure(exposure: Any, n_rows: int) -> Array | float:
     return float(values) if values.ndim == 0 else np.ascontiguousarray(values)
 
 
+def check_reference(reference: Any, n_rows: int, n_targets: int) -> Array | None:
+    """Return a field that broadcasts against ``Data.y``, or None if it is zero."""
+    if reference is None:
+        return None
+    values = _shaped("reference", reference, [(), (n_rows,), (n_rows, n_targets)], True)
+    field = np.ascontiguousarray(values.T) if values.ndim else np.full(n_rows, values)
+    return field if field.any() else None
+
+
 def check_order(**arguments: Any) -> None:
     """Warn where pandas objects have the same labels in different orders."""
     indexed = [(name, a.index) for name, a in arguments.items() if hasattr(a, "iloc")]
@@ -101,14 +111,21 @@ def _in_memory(values: Array) -> Array:
     return np.array(values) if is_mapped(values) else values
 
 
-def _per_row(name: str, value: Any, shapes: list[tuple[int, ...]]) -> Array:
-    values = _in_memory(as_finite(name, value))
+def _shaped(
+    name: str, value: Any, shapes: list[tuple[int, ...]], allow_complex: bool
+) -> Array:
+    values = _in_memory(as_finite(name, value, allow_complex=allow_complex))
     if values.shape not in shapes:
         allowed = " or ".join(map(str, shapes[1:]))
         raise ValueError(
             f"{name} must be a number or have the shape {allowed}, to match the rows "
             f"of X; got {values.shape}."
         )
+    return values
+
+
+def _per_row(name: str, value: Any, shapes: list[tuple[int, ...]]) -> Array:
+    values = _shaped(name, value, shapes, False)
     if values.min() < 0:
         raise ValueError(
             f"{name} must not be negative; its least is {values.min():.6g}."

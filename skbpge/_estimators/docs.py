@@ -47,11 +47,17 @@ init : "auto" or array-like of shape (d,) or (k, d), default="auto"
     default start is added."""
 
 QUADRATIC = """\
-loss : {"intensity", "amplitude"}, default="intensity"
-    ¼ Σ w (q − y)², or ½ Σ w (√(q + ε) − √(max(y, 0) + ε))² with ε a thousandth of
-    the weighted mean of max(y, 0). "amplitude" suits photon-limited data.
+loss : {"intensity", "amplitude", "poisson"}, default="intensity"
+    With μ the mean: ¼ Σ w (μ − y)², for noise of one size; Σ w KL(y, μ), for photon
+    counts; or ½ Σ w (√(μ + ε) − √(max(y, 0) + ε))², for counts of unknown gain, with ε
+    a thousandth of the weighted mean of max(y, 0).
 field : {"auto", "real", "complex"}, default="auto"
     The field of the unknowns; "auto" is that of X.
+fit_intercept : bool, default=False
+    Add an unknown constant to the mean, such as a camera's offset. Only with the
+    intensity loss may it be negative.
+robust : bool, default=False
+    Leave out the rows that lie far outside the noise, and list them in ``outliers_``.
 n_init : int or "auto", default="auto"
     The number of starts. "auto" tries again only while the fit is poor and
     another try is cheap.
@@ -84,7 +90,13 @@ X : array-like, sparse matrix, operator, Dask array or QuadraticForms
 y : array-like of shape (m,) or (m, k)
     The real measurements, which may be negative. Each column is its own problem.
 sample_weight : array-like of shape (m,), optional
-    Non-negative weights; 0 leaves a row out."""
+    Non-negative weights, best the inverse variances; 0 leaves a row out.
+background : float or array-like of shape (m,) or (m, k), optional
+    A known, non-negative part of the mean. A number is remembered for ``predict``
+    and ``score``; an array must be passed to them again.
+reference : number or array-like of shape (m,) or (m, k), optional
+    A known field that is added to Xx, and so fixes the phase. It is remembered as
+    ``background`` is."""
 
 GROUPS = """\
 groups : array-like of shape (m,), optional
@@ -94,7 +106,7 @@ groups : array-like of shape (m,), optional
 FITTED = """\
 coef_ : ndarray of shape (d,)
     The solution x. For a y of k columns it is (k, d), the numbers below are arrays
-    of length k, and ``history_`` is a list.
+    of length k, and ``history_`` is a list (read-only above 10,000 columns).
 objective_ : float
     The objective at ``coef_``.
 converged_ : bool
@@ -120,6 +132,13 @@ intercept_ : float
 dual_gap_ : float
     A proven upper bound on ``objective_`` minus the optimum, often a loose one;
     only with l1, l2 or an ``ElasticNet``."""
+
+QUADRATIC_FITTED = """\
+intercept_ : float
+    The fitted constant, or 0.
+outliers_ : ndarray of bool, of shape (m,) or (k, m)
+    The rows that were left out, and that ``objective_`` does not count; only with
+    ``robust=True``."""
 
 SEARCH = """\
 thetas : int or array-like, default=10

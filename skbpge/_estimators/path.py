@@ -151,6 +151,6 @@ def _fit_fold(
     """Return a fold's solutions, their held-out deviance, and how many failed."""
     term = replace(term, theta=term.theta * fold.share)
     solutions = solve_all(problem, replace(task, y=fold.train_y), term, settings)
-    predicted = problem.predict(solutions.x, task)
+    predicted = problem.predict(solutions, task)
     held_out = float(deviance(fold.test_y, predicted, fold.test_weights).sum())
     return solutions.x, held_out, int(np.count_nonzero(~solutions.converged))

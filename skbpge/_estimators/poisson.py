@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from .._checks import check_flag, check_number
+from .._checks import check_number
 from .._numeric import SINGLE_EPS, Array
-from .._problems.base import Problem, Solutions
+from .._problems.base import Problem, Solutions, Task
 from .._problems.poisson import PoissonProblem
 from .._problems.term import Term
 from .._storage import Design
@@ -26,7 +26,7 @@ from .data import (
     check_weights,
 )
 from .docs import with_shared_docs
-from .report import listed, warn
+from .report import warn, warn_left_out
 from .scores import poisson_deviance
 
 Estimator = TypeVar("Estimator", bound="BasePoisson")
@@ -166,7 +166,6 @@ class BasePoisson(BaseInverseRegressor):
         return np.maximum(counts + variance, 0.0)
 
     def _data(self, X: Any, y: Any, given: dict[str, Any]) -> Data:
-        check_flag("fit_intercept", self.fit_intercept)
         design = self._model(X, reset=True)
         m = design.shape[0]
         counts, weights = self._counts(y, m), check_weights(given["sample_weight"], m)
@@ -203,16 +202,11 @@ class BasePoisson(BaseInverseRegressor):
         coef = np.ascontiguousarray(x[:, : self.n_features_in_])
         return {"coef_": gathered(coef), "intercept_": gathered(intercept)}
 
-    def _review(self, data: Data, term: Term, solutions: Solutions) -> None:
+    def _review(
+        self, data: Data, problem: Any, task: Task, term: Term, solutions: Solutions
+    ) -> None:
         self._keep("dual_gap_", solutions.extras.get("dual_gap"))
-        rows = np.flatnonzero(solutions.extras["left_out"].any(axis=0))
-        if rows.size:
-            blind = "X" if data.exposure is None else "X or exposure"
-            warn(
-                f"The counts in {listed('row', rows)} were left out: {blind} is zero "
-                "there, so no x can explain them. Give a background, or set "
-                "fit_intercept=True."
-            )
+        warn_left_out(solutions, "X" if data.exposure is None else "X or exposure")
 
 
 def _mean(

@@ -2,24 +2,32 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from .._checks import as_seed, check_integer, check_option, is_auto
+from .._checks import as_seed, check_flag, check_integer, check_option, is_auto
 from .._likelihoods import LIKELIHOODS
 from .._numeric import Array, abs2
-from .._problems.base import Problem, Settings, Solutions
+from .._problems.base import Problem, Settings, Solutions, Task
 from .._problems.quadratic import QuadraticProblem
 from .._problems.term import Term
 from .._storage import Design
 from ..engine import State
 from .base import BaseInverseRegressor, finite_prediction, gathered
-from .data import Data, check_order, check_targets, check_weights
+from .data import (
+    Data,
+    check_background,
+    check_order,
+    check_reference,
+    check_targets,
+    check_weights,
+)
 from .docs import with_shared_docs
-from .report import warn
+from .endings import warn_poor, warn_undetermined
+from .report import warn, warn_left_out
 from .scores import squared_error
 
 Estimator = TypeVar("Estimator", bound="BaseQuadratic")
@@ -31,14 +39,25 @@ class BaseQuadratic(BaseInverseRegressor):
     _kernels = ("quartic", "hessian")
     _is_quadratic = True
 
+    __metadata_request__fit: ClassVar = {"background": True, "reference": True}
+    __metadata_request__predict: ClassVar = {"background": True, "reference": True}
+    __metadata_request__score: ClassVar = {"background": True, "reference": True}
+
     loss: str
+    robust: bool
     field: str
     n_init: int | str
     random_state: Any
 
     @with_shared_docs
     def fit(
-        self: Estimator, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+        self: Estimator,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        background: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
     ) -> Estimator:
         """Find the x whose quadratic measurements best match y.
 
@@ -51,15 +70,31 @@ class BaseQuadratic(BaseInverseRegressor):
         self
             The fitted estimator.
         """
-        return self._fit(X, y, sample_weight=sample_weight)
+        return self._fit(
+            X,
+            y,
+            sample_weight=sample_weight,
+            background=background,
+            reference=reference,
+        )
 
-    def predict(self, X: Any) -> Array:
-        """Return the measurements of ``coef_``.
+    def predict(
+        self,
+        X: Any,
+        *,
+        background: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
+    ) -> Array:
+        """Return the mean measurements at ``coef_``.
 
         Parameters
         ----------
         X : array-like, sparse matrix, operator, Dask array or QuadraticForms
             As in ``fit``.
+        background : float or array-like of shape (m,) or (m, k), optional
+            By default the number given to ``fit``.
+        reference : number or array-like of shape (m,) or (m, k), optional
+            By default the number given to ``fit``.
 
         Returns
         -------
@@ -67,15 +102,31 @@ class BaseQuadratic(BaseInverseRegressor):
             The measurements; a lazy Dask array if X is one.
         """
         model = self._model(X, reset=False, real=self.field == "real")
-        if not isinstance(model, Design):
-            return np.apply_along_axis(
-                lambda x: model.pair(x, model.images(x)), -1, self.coef_
-            ).T
-        template = np.broadcast_to(0.0, (model.shape[0], *self.coef_.shape[:-1]))
-        return model.predict(partial(_intensity, self.coef_), template)
+        check_order(X=X, background=background, reference=reference)
+        m, k = model.shape[0], len(np.atleast_2d(self.coef_))
+        known = check_background(self._recalled("background", background, 0), m, k)
+        field = _reference(self._recalled("reference", reference, 0), model, k)
+        known, field = (
+            np.broadcast_to(a, (k, m)).T.reshape(m, *self.coef_.shape[:-1])
+            for a in (known, 0.0 if field is None else field)
+        )
+        if isinstance(model, Design):
+            return model.predict(
+                partial(_intensity, self.coef_), known + self.intercept_, field
+            )
+        q = np.apply_along_axis(
+            lambda x: model.pair(x, model.images(x)), -1, self.coef_
+        )
+        return q.T + known + self.intercept_
 
     def score(
-        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        background: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
     ) -> float:
         """Return R², the share of the variance of y that the fit explains.
 
@@ -87,6 +138,10 @@ class BaseQuadratic(BaseInverseRegressor):
             The measurements.
         sample_weight : array-like of shape (m,), optional
             Non-negative weights.
+        background : float or array-like of shape (m,) or (m, k), optional
+            By default the number given to ``fit``.
+        reference : number or array-like of shape (m,) or (m, k), optional
+            By default the number given to ``fit``.
 
         Returns
         -------
@@ -94,12 +149,18 @@ class BaseQuadratic(BaseInverseRegressor):
             1 for a perfect fit and 0 for the weighted mean of y, averaged over the
             columns.
         """
-        predicted = self.predict(X)
+        predicted = self.predict(X, background=background, reference=reference)
         check_order(X=X, y=y, sample_weight=sample_weight)
         m = len(predicted)
         return self._mean_score(
             check_targets(y, m), predicted, check_weights(sample_weight, m)
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "coef_" in state:  # release 1.0.0 had no intercept
+            zeros = np.zeros(len(np.atleast_2d(state["coef_"])))
+            state = {"intercept_": gathered(zeros), **state}
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -112,7 +173,10 @@ class BaseQuadratic(BaseInverseRegressor):
         check_option("field", self.field, ("auto", "real", "complex"))
         if not is_auto(self.n_init):
             check_integer("n_init", self.n_init, 1, "auto")
+        check_flag("robust", self.robust)
         settings = super()._settings()
+        if settings.is_fixed and (self.robust or self.fit_intercept):
+            raise ValueError("robust and fit_intercept need step='adaptive'.")
         if self.loss != "intensity" and settings.is_fixed:
             raise ValueError(
                 f"loss={self.loss!r} has no global L: it needs step='adaptive'."
@@ -136,7 +200,21 @@ class BaseQuadratic(BaseInverseRegressor):
             )
         m = model.shape[0]
         y, weights = check_targets(y, m), check_weights(given["sample_weight"], m)
-        return Data(model, y, weights, groups=given.get("groups"))
+        if self.loss == "poisson" and y.min() < 0:
+            raise ValueError(
+                f"loss='poisson' needs counts, but y goes down to {y.min():.6g}. Pass "
+                "the raw counts as y and any offset as background."
+            )
+        known = check_background(given["background"], m, len(y))
+        field = _reference(given["reference"], model, len(y))
+        if field is not None and self.step == "fixed":
+            raise ValueError("reference needs step='adaptive': the paper's L has none.")
+        self._background = known if isinstance(known, float) else None
+        is_number = field is None or np.ndim(given["reference"]) == 0
+        self._reference = (0.0 if field is None else field[0]) if is_number else None
+        return Data(
+            model, y, weights, known, groups=given.get("groups"), reference=field
+        )
 
     def _is_complex(self, X: Any) -> bool:
         if self.field != "auto":
@@ -149,6 +227,8 @@ class BaseQuadratic(BaseInverseRegressor):
             data.weights,
             loss=self.loss,
             is_complex=self._is_complex(data.X),
+            fit_intercept=bool(self.fit_intercept),
+            robust=bool(self.robust),
             n_init=None if is_auto(self.n_init) else int(self.n_init),
             random_start=isinstance(self.init, str) and self.init == "random",
             seed=as_seed(self.random_state),
@@ -157,7 +237,7 @@ class BaseQuadratic(BaseInverseRegressor):
     def _check_init(self, init: Array, X: Any) -> Array:
         if init.imag.any() and not self._is_complex(X):
             raise ValueError("init is complex, but the unknowns are real; see field.")
-        if not init.any(axis=1).all():
+        if not init.any(axis=1).all() and self._reference == 0:
             warn("init is zero, from which no step moves; the default start is used.")
         return init
 
@@ -165,44 +245,43 @@ class BaseQuadratic(BaseInverseRegressor):
         return np.atleast_2d(self.coef_)
 
     def _unknowns(self, x: Array) -> dict[str, Any]:
-        return {"coef_": gathered(x)}
+        return {"coef_": gathered(x), "intercept_": gathered(np.zeros(len(x)))}
 
-    def _review(self, data: Data, term: Term, solutions: Solutions) -> None:
-        if term.smooth is not None and term.theta:
-            return  # no count tells what a smooth penalty leaves open
-        m, n = int(np.count_nonzero(data.weights)), data.X.shape[1]
-        if term.is_sparse:
-            n = int(np.count_nonzero(solutions.x, axis=1).max())
-        is_complex = self._is_complex(data.X)
-        # One more than the degrees of freedom: with no more, solutions are not unique.
-        needed, field = (2 * n, "complex") if is_complex else (n + 1, "real")
-        if m < needed and n > 1:
-            warn(
-                f"Too few measurements: {m} cannot determine {n} {field} unknowns. At "
-                f"least {needed} are needed, and about {2 * needed} are safe; for a "
-                "sparse signal use penalty='l1' with a larger theta."
-            )
-        elif is_complex and not data.X.is_complex:
-            warn(
-                "With field='complex' and a real X, x and its conjugate give the same "
-                "measurements: coef_ may be either."
-            )
+    def _review(
+        self, data: Data, problem: Any, task: Task, term: Term, solutions: Solutions
+    ) -> None:
+        self._keep("intercept_", solutions.extras["intercept"])
+        self._keep("outliers_", solutions.extras["outliers"] if self.robust else None)
+        warn_left_out(solutions, "X")
+        warn_undetermined(problem, task, term, solutions)
+        warn_poor(solutions, self.loss, self.robust)
 
 
-def _intensity(coef: Array, design: Design, template: Array) -> Array:
-    return abs2(finite_prediction(design, coef))
+def _reference(reference: Any, X: Any, n_targets: int) -> Array | None:
+    field = check_reference(reference, X.shape[0], n_targets)
+    if field is not None and not isinstance(X, Design):
+        raise ValueError(
+            "reference is added to Xx, so it needs X to be a matrix or an operator, "
+            "and not general quadratic forms."
+        )
+    return field
+
+
+def _intensity(coef: Array, design: Design, offset: Array, field: Array) -> Array:
+    return abs2(finite_prediction(design, coef) + field) + offset
 
 
 @with_shared_docs
 class QuadraticInverseRegressor(BaseQuadratic):
     """Recover x from quadratic measurements, such as intensities without phases.
 
-    Minimises ¼ Σ wᵢ (qᵢ(x) − yᵢ)² + θ g(x), where qᵢ(x) is the squared magnitude of
-    (Xx)ᵢ, or Re(xᴴAᵢx) for general forms. The problem is not convex: ``converged_``
-    means a stationary point, and ``score`` tells whether it explains the data.
+    The mean of y is q(x) + background + intercept, where qᵢ(x) is the squared magnitude
+    of (Xx + reference)ᵢ, or Re(xᴴAᵢx) for general forms. The fit minimises ``loss`` plus
+    θ g(x). The problem is not convex: ``converged_`` means a stationary point, and a
+    warning tells of one that is plainly wrong.
 
-    The sign or global phase cannot be identified, so the first entry of ``coef_``
-    within 1% of the largest magnitude is made real and positive.
+    Unless a reference or the penalty fixes the sign or global phase, the first entry of
+    ``coef_`` within 1% of the largest magnitude is made real and positive.
 
     Parameters
     ----------
@@ -210,13 +289,15 @@ class QuadraticInverseRegressor(BaseQuadratic):
         The strength θ of the penalty. With "l1", any positive value also brings in
         the starts for sparse signals.
     penalty : {"l1", "l2", "tv"} or penalty object, default="l1"
-        The penalty g; see :mod:`skbpge.penalties`.
+        The penalty g: one from :mod:`skbpge.penalties`, or a
+        :class:`~skbpge.engine.Convex` that acts on each unknown separately.
     %(QUADRATIC)s
     %(SOLVER)s
 
     Attributes
     ----------
     %(FITTED)s
+    %(QUADRATIC_FITTED)s
 
     See Also
     --------
@@ -238,6 +319,8 @@ class QuadraticInverseRegressor(BaseQuadratic):
         penalty: Any = "l1",
         loss: str = "intensity",
         field: str = "auto",
+        fit_intercept: bool = False,
+        robust: bool = False,
         n_init: int | str = "auto",
         random_state: Any = 0,
         step: str = "adaptive",

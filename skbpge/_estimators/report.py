@@ -80,6 +80,16 @@ def listed(noun: str, numbers: Any) -> str:
     return f"{noun}{plural} {', '.join(map(str, numbers[:8]))}{more}"
 
 
+def warn_left_out(solutions: Solutions, blind: str) -> None:
+    """Give one warning for all the counts that no x can explain."""
+    rows = np.flatnonzero(solutions.extras["left_out"].any(axis=0))
+    if rows.size:
+        warn(
+            f"The counts in {listed('row', rows)} were left out: {blind} is zero there, "
+            "so no x can explain them. Give a background, or set fit_intercept=True."
+        )
+
+
 def warn_unconverged(solutions: Solutions, settings: Settings) -> None:
     """Give one warning for all the fits that did not converge."""
     failed = np.flatnonzero(

@@ -10,9 +10,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import as_finite, as_seed, check_integer
 from .._problems.base import Problem, Settings, Task
+from .._problems.term import Term
 from ..engine import State
 from .base import BaseInverseRegressor
 from .callbacks import Notify
+from .columns import solve_all
 from .data import Data
 from .docs import with_shared_docs
 from .folds import Fold, row_folds, thinned_folds
@@ -20,6 +22,7 @@ from .path import Path, default_thetas, null_deviance
 from .poisson import BasePoisson
 from .quadratic import BaseQuadratic
 from .report import progress, warn
+from .scores import poisson_deviance
 from .workers import workers
 
 Search = TypeVar("Search", bound="BaseSearch")
@@ -40,14 +43,35 @@ class BaseSearch(BaseInverseRegressor):
         settings: Settings,
         notify: Notify | None,
     ) -> None:
+        folds = self._folds(data)
+        if getattr(self, "robust", False):  # a held-out outlier would drown the scores
+            term, warm = self._search(data, problem, task, folds, settings, notify)
+            first = solve_all(problem, warm, term, replace(settings, callback=None))
+            kept = ~first.extras["outliers"].any(axis=0)
+            folds = [replace(f, test_weights=f.test_weights * kept) for f in folds]
+        term, task = self._search(data, problem, task, folds, settings, notify)
+        self._solve(data, problem, task, term, settings, notify)
+
+    def _search(
+        self,
+        data: Data,
+        problem: Problem,
+        task: Task,
+        folds: list[Fold],
+        settings: Settings,
+        notify: Notify | None,
+    ) -> tuple[Term, Task]:
+        """Score the paths; return the best term, and the task started near its fit."""
         is_list = isinstance(self.penalty, list | tuple) and not self._is_quadratic
         choices = list(self.penalty) if is_list and self.penalty else [self.penalty]
         terms = [self._term(problem, choice, 1.0) for choice in choices]
-        given, folds = self._given_thetas(), self._folds(data)
+        given = self._given_thetas()
         problems = [
             self._problem(replace(data, weights=f.train_weights)) for f in folds
         ]
-        scoring = self._deviance, null_deviance(folds, self._deviance)
+        is_counts = getattr(self, "loss", "") == "poisson"
+        deviance = poisson_deviance if is_counts else self._deviance
+        scoring = deviance, null_deviance(folds, deviance)
         quiet, paths = replace(settings, callback=None), []
         with (
             progress(self.verbose, None, "theta") as advance,
@@ -80,8 +104,7 @@ class BaseSearch(BaseInverseRegressor):
         self.thetas_, self.cv_scores_ = np.array(path.thetas), np.array(path.scores)
         self.theta_ = float(path.thetas[path.best])
         self.penalty_ = choices[winner]
-        term = replace(path.term, theta=self.theta_)
-        self._solve(data, problem, path.refit_task(), term, settings, notify)
+        return replace(path.term, theta=self.theta_), path.refit_task()
 
     def _given_thetas(self) -> list[float] | None:
         if np.ndim(self.thetas) == 0:
@@ -231,6 +254,7 @@ class QuadraticInverseRegressorCV(BaseSearch, BaseQuadratic):
     penalty_ : str or penalty object
         The same as ``penalty``.
     %(FITTED)s
+    %(QUADRATIC_FITTED)s
 
     Examples
     --------
@@ -249,6 +273,8 @@ class QuadraticInverseRegressorCV(BaseSearch, BaseQuadratic):
         cv: Any = 5,
         loss: str = "intensity",
         field: str = "auto",
+        fit_intercept: bool = False,
+        robust: bool = False,
         n_init: int | str = "auto",
         random_state: Any = 0,
         step: str = "adaptive",
@@ -268,7 +294,9 @@ class QuadraticInverseRegressorCV(BaseSearch, BaseQuadratic):
     ) -> None:
         self._remember(locals())
 
-    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ("background", "reference", "groups"), True
+    )
 
     @with_shared_docs
     def fit(
@@ -277,6 +305,8 @@ class QuadraticInverseRegressorCV(BaseSearch, BaseQuadratic):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         *,
+        background: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
         groups: ArrayLike | None = None,
     ) -> Search:
         """Choose θ, and then find the x whose quadratic measurements best match y.
@@ -291,4 +321,11 @@ class QuadraticInverseRegressorCV(BaseSearch, BaseQuadratic):
         self
             The fitted estimator.
         """
-        return self._fit(X, y, sample_weight=sample_weight, groups=groups)
+        return self._fit(
+            X,
+            y,
+            sample_weight=sample_weight,
+            background=background,
+            reference=reference,
+            groups=groups,
+        )

@@ -63,6 +63,8 @@ class Task:
     y: Array
     # A number, one value for each measurement, or a row of them for each row of y.
     background: Array | float = 0.0
+    # A known field added to Xx, laid out as the background is.
+    reference: Array | None = None
     # The typical size of an entry of x, from all the data.
     level: Any = None
     start: Array | None = None
@@ -73,11 +75,13 @@ class Task:
         return len(self.y)
 
     def __getitem__(self, index: Any) -> Task:
-        known = self.background
+        known: Any = self.background
+        field: Any = self.reference
         return replace(
             self,
             y=np.ascontiguousarray(self.y[index]),
-            background=known[index] if np.ndim(known) == 2 else known,  # type: ignore[index]
+            background=known[index] if np.ndim(known) == 2 else known,
+            reference=field[index] if np.ndim(field) == 2 else field,
             level=None if self.level is None else self.level[index],
             start=None if self.start is None else self.start[index],
         )
@@ -123,6 +127,18 @@ class Solutions:
             return parts[0]
         return cls(*(join([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
+    def take(self, index: Array) -> Solutions:
+        """Return those of some right-hand sides."""
+        lengths = self.n_iter[index]
+        shift = (np.cumsum(self.n_iter) - self.n_iter)[index] - (
+            np.cumsum(lengths) - lengths
+        )
+        steps = np.arange(lengths.sum()) + np.repeat(shift, lengths)
+        own = {f.name: getattr(self, f.name)[index] for f in fields(self)[:-2]}
+        history = {name: column[steps] for name, column in self.history.items()}
+        extras = {name: values[index] for name, values in self.extras.items()}
+        return Solutions(**own, history=history, extras=extras)
+
 
 class Problem(Protocol):
     """X and the weights, with the work that all right-hand sides share."""
@@ -144,5 +160,5 @@ class Problem(Protocol):
     def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
         """Minimise the objective for at most ``block_size`` right-hand sides."""
 
-    def predict(self, x: Array, task: Task) -> Array:
-        """Return the mean of y, given a solution in each row of x."""
+    def predict(self, solutions: Solutions, task: Task) -> Array:
+        """Return the mean of y."""

@@ -63,8 +63,8 @@ class Dense(Design):
 
         return self if self.eps == EPS else Mapped(self.matrix)
 
-    def as_array(self) -> Array | None:
-        return None if self.on_disk else double(self.matrix)
+    def as_array(self) -> Array:
+        return double(self.matrix)
 
     def gram(self, scale: Array, columns: Array | None = None) -> Array:
         def part(rows: slice) -> Array:

@@ -85,13 +85,28 @@ class Design(ABC):
         """Return Re Xᴴv, the adjoint for real unknowns."""
         return self.adjoint(v).real
 
+    def gram_diagonal(self, weights: Array) -> Array | None:
+        """Return ``column_power`` if four products show the columns orthogonal."""
+        rng = np.random.default_rng(0)
+        first, second = (self.probed_power(weights, rng) for _ in range(2))
+        miss, dust = np.abs(first - second), 8 * self.eps * np.abs(first).max()
+        if (miss > self.eps**0.5 * np.abs(first) + dust).any():
+            return None
+        return np.where(2 * miss < first.real, first.real, 0.0)
+
+    def probed_power(self, weights: Array, rng: np.random.Generator) -> Array:
+        """Return Hutchinson's estimate of ``column_power``, for weights of any sign."""
+        v = rng.uniform(1, 2, self.shape[1]) * rng.choice((-1, 1), self.shape[1])
+        back = self.real_adjoint if self.takes_real else self.adjoint
+        return back(weights * self.forward(v)) / v
+
     def exact(self) -> Design:
         """Return X with products in double precision, however slow, if it can."""
         return self
 
-    def as_array(self) -> Array | None:
-        """Return X as a dense array, if it is held in memory."""
-        return None
+    def as_array(self) -> Array:
+        """Return X as a dense array."""
+        return self.forward_all(np.eye(self.shape[1])).T
 
     def row_norms(self) -> Array:
         """Return Σⱼ |Xᵢⱼ|² exactly, where ``row_power`` may estimate."""
@@ -150,9 +165,8 @@ class WithIntercept(Design):
             self if self._exact_base is self.base else WithIntercept(self._exact_base)
         )
 
-    def as_array(self) -> Array | None:
-        array = self.base.as_array()
-        return None if array is None else np.c_[array, np.ones(len(array))]
+    def as_array(self) -> Array:
+        return np.c_[self.base.as_array(), np.ones(self.shape[0])]
 
     def forward(self, x: Array) -> Array:
         return self.base.forward(x[:-1]) + x[-1]

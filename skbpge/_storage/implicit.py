@@ -89,11 +89,23 @@ class Implicit(Design):
         known = self.operator._column_power(weights)
         if known is not None:
             return known
-        if self.shape[1] * self.cost > EXACT_COST:
+        is_signed, d = weights.min() < 0, self.shape[1]
+        known = None if is_signed or d <= 4 else self.gram_diagonal(weights)
+        if known is not None:
+            return known
+        if d * self.cost <= EXACT_COST / (PROBES if is_signed else 1):
+            return np.array([weights @ abs2(self._column(j)) for j in range(d)])
+        if not is_signed:
             return _probe(self.adjoint, weights)
-        return np.array([weights @ abs2(self._column(j)) for j in range(self.shape[1])])
+        rng = np.random.default_rng(0)
+        return sum(self.probed_power(weights, rng).real for _ in range(PROBES)) / PROBES
 
     def row_power(self, weights: Array) -> Array:
+        # Two random images are uncorrelated in size only if the rows are all alike.
+        rng, root = np.random.default_rng(1), np.sqrt(weights)
+        a, b = (abs2(self.forward(root * rng.standard_normal(len(root)))) for _ in "ab")
+        if a.all() and np.mean(a * b) <= 1.1 * a.mean() * b.mean() and len(a) > 1000:
+            return np.full(len(a), (a.mean() + b.mean()) / 2)
         return _probe(self.forward, weights)
 
     def row_norms(self) -> Array:

@@ -45,7 +45,7 @@ class Sparse(Design):
             return product(v.conj()).conj()
         return apply(product, v, self.matrix.dtype)
 
-    def as_array(self) -> Array | None:
+    def as_array(self) -> Array:
         return self.matrix.toarray()
 
     def _bands(self) -> list[tuple[slice, Any, Any]]:

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import as_finite, overrides
-from .._numeric import EPS, TINY, Array, inner
+from .._numeric import EPS, TINY, Array, inner, total
 
 
 class Convex(ABC):
@@ -50,8 +50,13 @@ class Net(Convex):
     def value(self, x: Array) -> float:
         if self.nonnegative and x.min() < 0:
             return math.inf
-        total = float((self.l1 * np.abs(x)).sum()) if self.has_l1 else 0.0
-        return total + 0.5 * inner(self.l2 * x, x) if self.has_l2 else total
+        value = float((self.l1 * np.abs(x)).sum()) if self.has_l1 else 0.0
+        return value + 0.5 * inner(self.l2 * x, x) if self.has_l2 else value
+
+    def values(self, x: Array) -> Array | float:
+        """Return g of each column of x, which must lie in its domain."""
+        value = (self.l1 * np.abs(x)).sum(axis=0) if self.has_l1 else 0.0
+        return value + 0.5 * total(self.l2 * x, x) if self.has_l2 else value
 
     def prox(self, v: Array, step: float | Array) -> Array:
         if self.nonnegative:

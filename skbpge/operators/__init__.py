@@ -7,5 +7,12 @@ from ._convolution import Convolution
 from ._diffraction import CodedDiffraction
 from ._forms import QuadraticForms
 from ._linear import as_design
+from ._tomography import ParallelBeam
 
-__all__ = ["CodedDiffraction", "Convolution", "QuadraticForms", "as_design"]
+__all__ = [
+    "CodedDiffraction",
+    "Convolution",
+    "ParallelBeam",
+    "QuadraticForms",
+    "as_design",
+]

@@ -1,8 +1,12 @@
 """Many right-hand sides."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import kl_div
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from skbpge import PoissonInverseRegressor, QuadraticInverseRegressor
@@ -49,3 +53,57 @@ def test_one_warning_covers_all_columns(rng):
         est = PoissonInverseRegressor(max_iter=1).fit(X, Y)
     assert len(caught) == 1
     assert est.converged_.tolist() == [False, False, True]
+
+
+def decays(k, n, rng):
+    X = np.exp(-np.linspace(0, 10, 24)[:, None] / np.geomspace(0.3, 6, n))
+    return X, rng.poisson(
+        X @ (rng.exponential(1, (n, k)) * 10 ** rng.uniform(-2, 3, k))
+    )
+
+
+@pytest.mark.parametrize("n", [5, 16])
+@pytest.mark.parametrize(
+    "est",
+    [
+        PoissonInverseRegressor(),
+        PoissonInverseRegressor(0.1, fit_intercept=True),
+        PoissonInverseRegressor(0.01, penalty="l2", init=np.eye(16)[0]),
+    ],
+)
+def test_a_batch_equals_its_single_fits(est, n, rng):
+    X, Y = decays(200, n, rng)
+    X[3], X[:, 1], Y[3] = 0, 0, 0
+    est = clone(est).set_params(init=est.init[:n] if est.penalty == "l2" else "auto")
+    known = {"sample_weight": rng.integers(0, 3, 24), "exposure": rng.uniform(1, 2, 24)}
+    batch = clone(est).fit(X, Y, **known)
+    assert batch.converged_.all()
+    assert len(set(batch.n_iter_)) > 2
+    for k in range(0, 200, 13):
+        single = est.fit(X, Y[:, k], **known)
+        if n == 5:  # more decays are too alike to be told apart
+            assert_allclose(batch.coef_[k], single.coef_, 1e-4, 1e-5 * Y[:, k].max())
+        assert batch.objective_[k] == pytest.approx(single.objective_, 1e-6)
+        assert batch.history_[k]["objective"][-1] == batch.objective_[k]
+        assert batch.objective_[k] - single.objective_ <= batch.dual_gap_[k] < 0.1
+
+
+def test_no_column_of_a_batch_is_worse_than_em(rng):
+    X, Y = decays(300, 5, rng)
+    x = np.ones((5, 300))
+    for _ in range(1000):
+        x *= X.T @ (Y / np.maximum(X @ x, 1e-300)) / X.sum(axis=0)[:, None]
+    est, theirs = PoissonInverseRegressor().fit(X, Y), kl_div(Y, X @ x).sum(axis=0)
+    assert_allclose(est.objective_, kl_div(Y, est.predict(X)).sum(axis=0), atol=1e-9)
+    assert (est.objective_ <= theirs + 1e-9).all()
+
+
+def test_blocks_on_workers_with_histories_on_demand(rng, monkeypatch):
+    X, Y = decays(50, 5, rng)
+    expected = PoissonInverseRegressor().fit(X, Y)
+    monkeypatch.setattr("skbpge._problems.batch.BLOCK", 500)
+    monkeypatch.setattr("skbpge._estimators.history.LISTED", 10)
+    est = pickle.loads(pickle.dumps(PoissonInverseRegressor(n_jobs=2).fit(X, Y)))
+    assert_allclose(est.coef_, expected.coef_, 1e-6, 1e-9)
+    assert [len(h["beta"]) for h in est.history_] == expected.n_iter_.tolist()
+    assert est.history_[-2:][1]["objective"][-1] == est.objective_[-1]

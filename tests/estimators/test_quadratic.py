@@ -56,6 +56,8 @@ def test_real_signal_from_complex_rows():
 @pytest.mark.parametrize(
     ("m", "d", "settings", "theta", "limit"),
     [
+        (173, 128, {"density": 1}, 0, 1e-3),
+        (288, 128, {"density": 1, "field": "complex"}, 0, 1e-3),
         (230, 128, {"density": 1}, 0, 1e-3),
         (352, 128, {"density": 1, "field": "complex"}, 0, 1e-3),
         (200, 1000, {"density": 0.01}, 1, 1e-2),

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..._likelihoods import Poisson
 from ..._numeric import EPS, TINY, Array, total
-from ..._storage import Design
 from ...engine._convex import Net
 from ..base import MISFIT_FLOOR
 
@@ -37,7 +36,8 @@ def optimality(
 
 def dual_gap(
     likelihood: Poisson,
-    design: Design,
+    eps: float,
+    noise: float,
     g: Net,
     sums: Array,
     x: Array,
@@ -48,11 +48,11 @@ def dual_gap(
 
     The dual point is the likelihood's pull over the least κ ≥ 1 that is feasible.
     """
-    penalty = (g.l1 * x + 0.5 * g.l2 * x * x).sum(axis=0)
+    penalty = g.values(x)
     objective = likelihood.value(z) + penalty
-    slack = 8 * design.eps * sums + design.noise * sums.max()
+    slack = 8 * eps * sums + noise * sums.max()
     demand = (sums - gradient + slack) * (sums > 0)  # Xᵀ(w y / mean), rounded up
-    base = total(gradient, x) + penalty + 8 * design.eps * likelihood.size()
+    base = total(gradient, x) + penalty + 8 * eps * likelihood.size()
 
     def gap(ridge: Any) -> Any:
         """Pay for infeasibility with the l2 conjugate where ``ridge``; else by κ."""

@@ -178,8 +178,10 @@ class Hessian:
         program, loss = self.program, self.program.loss
         self.scoring_steps -= 1
         rows = loss.likelihood
-        curvature = rows.information if self.scoring_steps >= 0 else rows.curvature
-        scale, support = np.sqrt(curvature(point.z)), None
+        curvature, support = rows.curvature(point.z), None
+        if self.scoring_steps >= 0:  # a row without counts is linear, and stays so
+            curvature = rows.information(point.z) * (curvature > 0)
+        scale = np.sqrt(curvature)
         if has_zeros(program) and len(point.x) > newton.FEW_UNKNOWNS:
             support = self._support(point)
             matrix = loss.design.gram(scale, support)

@@ -2,17 +2,20 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._likelihoods import Poisson
-from ..._numeric import Array, inner
+from ..._numeric import EPS, Array, inner
 from ..._storage import Design, WithIntercept
 from ...engine import EuclideanKernel, Point, Result
 from ...engine._convex import Net, closed_form
+from .. import batch
 from ..base import Settings, Solutions, Task
 from ..term import Term, projected
+from .batch import PoissonBatch, SmallMatrix
 from .certificate import dual_gap
 from .geometry import LiveBurgKernel
 from .program import PoissonLoss, Program
@@ -63,9 +66,9 @@ class PoissonProblem:
         """Return the typical sum of a column."""
         return self._typical_sum
 
-    def predict(self, x: Array, task: Task) -> Array:
+    def predict(self, solutions: Solutions, task: Task) -> Array:
         """Return the mean counts."""
-        signal = self.design.forward_all(x)
+        signal = self.design.forward_all(solutions.x)
         return (
             signal if self.exposure is None else signal * self.exposure
         ) + task.background
@@ -78,11 +81,16 @@ class PoissonProblem:
 
     def block_size(self, term: Term, settings: Settings) -> int:
         """Return how many right-hand sides ``solve`` takes at once."""
-        return 1
+        size = batch.block_size(self.design, len(self.sums), term, settings)
+        return size if self.sums.any() else 1
 
     def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
         """Minimise the objective."""
-        task = task[0]
+        if len(task) >= batch.FEWEST:
+            return self._solve_batch(task, term, settings)
+        return Solutions.joined([self._solve(one, term, settings) for one in task])
+
+    def _solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
         is_burg = settings.is_fixed or settings.kernel == "burg"
         program, left_out = self.program(task, term.at(task.level), is_burg)
         is_burg &= bool(program.unit.any())  # zero is out of that kernel's reach
@@ -98,18 +106,51 @@ class PoissonProblem:
         gap, loss = None, program.loss
         if loss.term.is_net:
             assert isinstance(program.g, Net)
-            parts = loss.likelihood, loss.design, program.g, program.sums
-            gap = dual_gap(*parts, point.x, point.z, point.gradient)
+            parts = loss.likelihood, loss.eps, loss.design.noise, program.g
+            gap = dual_gap(*parts, program.sums, point.x, point.z, point.gradient)
         return Solutions.of(result, dual_gap=gap, left_out=left_out)
+
+    @cached_property
+    def _small(self) -> SmallMatrix:
+        return SmallMatrix.of(self.design.as_array(), self.sums > 0)
+
+    def _solve_batch(self, task: Task, term: Term, settings: Settings) -> Solutions:
+        X, sums = self._small, self.sums[self._small.live, None]
+        task, left_out = self.explained(task, ~X.matrix.any(axis=1))
+        net: Any = term.convex(len(X.live), nonnegative=True)
+        l1, l2 = (
+            np.broadcast_to(s, X.live.shape)[X.live, None] for s in (net.l1, net.l2)
+        )
+        g, signal = Net(l1, l2, nonnegative=True), self.signal(task)
+        price = sums + self._surcharge(g, signal)
+        y, background = map(batch.as_columns, self.resolvable(task))
+        exposure = None if self.exposure is None else self.exposure[:, None]
+        rows = Poisson(y, self.weights[:, None], background, exposure)
+        loss = PoissonBatch(X, rows, g, signal / (len(price) * price), price)
+        if task.start is None:
+            start = loss.default_start()
+        else:
+            x = task.start.T[X.live]
+            if len(X.live) > self.n_features and not task.is_warm:
+                x[-1] = loss.unit[-1]  # init has no say in the intercept
+            x *= signal > 0
+            is_outside = ~np.isfinite(rows.value(X.matrix @ x))
+            start = Point(loss, x + LEAST_SHARE * loss.unit * is_outside)
+        solutions = batch.solve_batch(start, settings)
+        end = Point(loss, solutions.x.T[X.live])
+        gap = dual_gap(rows, EPS, 0.0, g, sums, end.x, end.z, end.gradient)
+        return replace(solutions, extras={"dual_gap": gap, "left_out": left_out})
+
+    def _surcharge(self, net: Net, signal: Any) -> Any:
+        """Return the penalty's slope where it balances a share of the signal."""
+        return net.l1 + np.sqrt(net.l2 * signal / self.n_features)
 
     def program(
         self, task: Task, term: Term, is_burg: bool = False
     ) -> tuple[Program, Array]:
         """Return the program of one right-hand side, and the rows it leaves out."""
         g = term.convex(len(self.sums), nonnegative=True)
-        net = closed_form(g) or Net()
-        # The penalty's slope, where it balances a share of the signal.
-        surcharge = net.l1 + np.sqrt(net.l2 * self.signal(task) / self.n_features)
+        surcharge = self._surcharge(closed_form(g) or Net(), self.signal(task))
         unit, price = self._unit_and_price(term, surcharge)
         image = self.design.forward(unit)
         task, left_out = self.explained(task, image <= self.design.noise * image.max())

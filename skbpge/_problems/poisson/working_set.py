@@ -72,7 +72,8 @@ def descend(
             point=point, objective=point.value + exact.g.value(point.x)
         )
         is_done = exact.optimality(point, last.objective) <= settings.tol
-        if not is_done and _may_go_on(reason, driver):
+        # One exact Newton step restores every digit.
+        if (geometry.is_newton or not is_done) and _may_go_on(reason, driver):
             position = Position(point, last, position.h, k=max(position.k, 1))
             geometry = geometry.moved(exact, np.full(len(point.x), -1))
             position, _, reason = _rounds(exact, position, geometry, driver, settings)

@@ -5,31 +5,36 @@ from contextlib import suppress
 from itertools import count
 
 import numpy as np
+from scipy.linalg import eig
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
 from ..._likelihoods import Intensity
 from ..._numeric import TINY, Array, abs2, as_real, inner
-from ...engine import ElasticNet, minimize
+from ...engine import ElasticNet, Point, minimize
+from ..newton import CHEAP_UNKNOWNS
 from ..term import Term
+from .frame import EVEN_NORMS, Start, random_vector, rescaled
 from .geometry import geometry
 from .loss import QuadraticLoss, QuadraticOptimality
 from .measurements import General
-from .starts import EVEN, ROUGH_TOL, Start, random_vector, rescaled
-
-BALANCED_ITERATIONS = 100
+from .starts import ROUGH_STEPS, ROUGH_TOL
 
 
 def general_starts(
     model: General, y: Array, weights: Array, power: Array, rng: np.random.Generator
 ) -> Iterator[Start]:
-    """Yield a spectral start, a flat one, and then random ones."""
+    """Yield a spectral start and a flat one, and then random ones."""
 
     def start(x: Array, typical: Array) -> Start:
         x = rescaled(x, model(x), y, np.sqrt(_even(model, weights, typical) * weights))
         return balanced(model, y, weights, x, typical) or Start(x)
 
+    flat = np.ones(len(power), model.dtype), np.ones(len(power))
+    if model.forms.is_sparse:  # as a network's are, whose voltages are all near one
+        yield start(*flat)
     yield start(_spectral(model, y, weights, power, rng), 1 / power)
-    yield start(np.ones(len(power), model.dtype), np.ones(len(power)))
+    if not model.forms.is_sparse:
+        yield start(*flat)
     for _ in count():
         yield start(random_vector(rng, power, model.is_complex), 1 / power)
 
@@ -47,7 +52,7 @@ def balanced(
     )
     used = even > 0
     gain = even[used] / weights[used]
-    if not used.any() or gain.max() <= EVEN**2 * gain.min():
+    if not used.any() or gain.max() <= EVEN_NORMS**2 * gain.min():
         return None
     d = len(x)
     loss = QuadraticLoss(model, Intensity(y, even / gain.max()), Term((d,)))
@@ -60,9 +65,47 @@ def balanced(
         kernel=geometry("auto", loss, power, live),
         optimality=QuadraticOptimality(loss, ElasticNet(), power),
         tol=0.1 * ROUGH_TOL,
-        max_iter=BALANCED_ITERATIONS,
+        max_iter=ROUGH_STEPS // 5,
     )
     return Start(result.x, result.n_iter * model.cost)
+
+
+def reflections(
+    model: General, loss: QuadraticLoss, x: Array, power: Array
+) -> list[Array]:
+    """Return the likeliest mirror images of a minimum.
+
+    A mirror that leaves every form alone has a normal v that all the Aᵢ map to one
+    direction, so v is an eigenvector of any two mixtures of them. Along v each form is
+    a parabola, which takes its value at x once more: at the image.
+    """
+    weights, n = loss.weights, model.n_real
+    if 10 * n > CHEAP_UNKNOWNS:
+        return []
+    axes = (np.eye(n) / np.sqrt(power).repeat(n // len(x))).view(model.dtype)
+    products, rng = [model.transform(axis) for axis in axes], np.random.default_rng(0)
+    rows = np.sqrt(_even(model, weights, 1 / power)) * rng.uniform(
+        0.5, 1.5, (2, len(weights))
+    )
+    mixtures = (
+        [as_real(model.pull(z, r) / np.sqrt(power)) for z in products] for r in rows
+    )
+    images = []
+    for v in np.nan_to_num(eig(*mixtures)[1]).real.T @ axes:
+        z = model.transform(v)
+        slope, bend = model.square(x, z), model.square(v, z)
+        length = (
+            -2 * inner(weights * slope, bend) / (inner(weights * bend, bend) + TINY)
+        )
+        images.append(x + length * v)
+    # An image beside x or −x is no new start.
+    size = np.sqrt(abs2(x) @ power)
+    far = (
+        v
+        for v in images
+        if abs(np.vdot(v, power * x)) < 0.99 * size * np.sqrt(abs2(v) @ power)
+    )
+    return sorted(far, key=lambda image: Point(loss, image).value)[:3]
 
 
 def _even(model: General, weights: Array, typical: Array) -> Array:

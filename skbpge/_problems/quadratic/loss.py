@@ -1,12 +1,12 @@
 """The misfit of the quadratic problem, and its optimality test."""
 
-import math
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..._likelihoods import Likelihood
-from ..._numeric import TINY, Array, abs2, inner
+from ..._numeric import TINY, Array, abs2, as_real, inner
 from ...engine import Convex, Point
 from ..base import MISFIT_FLOOR
 from ..term import PenalisedLoss, Term
@@ -14,35 +14,53 @@ from .measurements import Measurements
 
 
 class QuadraticLoss(PenalisedLoss):
-    """f(x) = a likelihood of q(x)."""
+    """f(x) = a likelihood of q(x), plus the intercept that suits that x best."""
 
-    def __init__(self, model: Measurements, likelihood: Likelihood, term: Term) -> None:
+    def __init__(
+        self,
+        model: Measurements,
+        likelihood: Likelihood,
+        term: Term,
+        fit_intercept: bool = False,
+    ) -> None:
         super().__init__(term)
-        self.model, self.likelihood, self.weights = (
+        self.model, self.likelihood, self.fit_intercept = (
             model,
             likelihood,
-            likelihood.weights,
+            fit_intercept,
         )
-        self.size, self.eps = float(likelihood.size()), model.eps
+        self.weights, self.eps = likelihood.weights, model.eps
+        self.size = float(likelihood.size())
 
     def transform(self, x: Array) -> Array:
         return self.model.transform(x)
 
-    def intensity(self, point: Point) -> Array:
-        """Return q(x)."""
-        if "q" not in point.cache:
-            point.cache["q"] = self.model.square(point.x, point.z)
-        return point.cache["q"]
+    def intercept(self, point: Point) -> float:
+        """Return the intercept at a point."""
+        self.signal(point)
+        return point.cache.get("intercept", 0.0)
+
+    def signal(self, point: Point) -> Array:
+        """Return the mean without the background."""
+        if "signal" not in point.cache:
+            q = self.model.square(point.x, point.z)
+            if self.fit_intercept:
+                point.cache["intercept"] = float(self.likelihood.intercept(q))
+                q += point.cache["intercept"]
+            point.cache["signal"] = q
+        return point.cache["signal"]
 
     def _slopes(self, point: Point) -> Array:
         """Return the r for which the gradient is Σ rᵢAᵢx."""
         if "slopes" not in point.cache:
-            point.cache["slopes"] = 2 * self.likelihood.slope(self.intensity(point))
+            point.cache["slopes"] = 2 * self.likelihood.slope(self.signal(point))
         return point.cache["slopes"]
 
     def stiffness(self, point: Point) -> float:
         """Return a typical curvature, for each unit of a column's power."""
-        return max(float(self.likelihood.stiffness(self.intensity(point))), TINY)
+        q = self.signal(point)
+        q = q - self.intercept(point) if self.fit_intercept else q
+        return max(float(self.likelihood.stiffness(q)), TINY)
 
     def zero(self) -> Point:
         """Return x = 0."""
@@ -50,21 +68,28 @@ class QuadraticLoss(PenalisedLoss):
         return Point(self, x, self.model.image_of_zero())
 
     def misfit(self, point: Point) -> float:
-        return self.likelihood.value(self.intensity(point))
+        return self.likelihood.value(self.signal(point))
 
     def misfit_gradient(self, point: Point) -> Array:
         return self.model.pull(point.z, self._slopes(point))
 
     def gauss_newton(self, point: Point) -> Any:
         """Return the Gauss–Newton matrix, and give the point its gradient."""
-        scale = 2 * np.sqrt(self.likelihood.information(self.intensity(point)))
+        scale = 2 * np.sqrt(self.likelihood.information(self.signal(point)))
         gradient, matrix = self.model.pull_and_gram(point.z, self._slopes(point), scale)
         point.gradient = self.with_penalty(point, gradient.copy())
+        if self.intercept(point) and not sparse.issparse(matrix):
+            # The intercept takes up the part of a move that changes all rows alike.
+            even = as_real(self.model.pull(point.z, scale**2))
+            share = 1 - self.eps**0.5  # rounding must leave the matrix definite
+            matrix -= np.outer(even, even * (share / inner(scale, scale)))
         return matrix
 
     def misfit_divergence(self, point: Point, base: Point) -> float:
         square = self.model.square(point.x - base.x, point.z - base.z)
-        bend = self.likelihood.divergence(self.intensity(point), self.intensity(base))
+        bend = self.likelihood.divergence(self.signal(point), self.signal(base))
+        if self.fit_intercept:
+            square += self.intercept(point) - self.intercept(base)
         return 0.5 * inner(self._slopes(base), square) + float(bend)
 
 
@@ -87,8 +112,15 @@ class QuadraticOptimality:
         square = inner(
             abs2(self.g.residual(point.x, point.gradient, steps)), self._inverse
         )
-        if square == 0:
-            return 0.0
-        size = max(math.sqrt(square / stiffness) - 4 * loss.eps * loss.size**0.5, 0.0)
-        misfit = min(max(objective, self.floor * loss.size), loss.size)
-        return size / math.sqrt(max(misfit, TINY))
+        return float(
+            cosine(square / stiffness, objective, loss.size, loss.eps, self.floor)
+        )
+
+
+def cosine(
+    square: Any, objective: Any, size: Any, eps: float, floor: float = MISFIT_FLOOR
+) -> Any:
+    """Return that residual, given the squared norm of the scaled gradient."""
+    length = np.maximum(np.sqrt(square) - 4 * eps * np.sqrt(size), 0.0)
+    misfit = np.minimum(np.maximum(objective, floor * size), size)
+    return length / np.sqrt(np.maximum(misfit, TINY))

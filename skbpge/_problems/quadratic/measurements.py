@@ -3,6 +3,7 @@
 Both are qᵢ(x) = Re(xᴴAᵢx); for a linear X, Aᵢ is the outer product of row i.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._numeric import EPS, Array, abs2
-from ..._storage.design import CALL_COST, Design
+from ..._storage.design import CALL_COST, GEMM_COST, Design
 from ..._storage.sparse import SPARSE_COST
 from ...operators._stack import SPARSE_FROM, Stack
 from .. import newton
@@ -26,8 +27,9 @@ class Measurements(ABC):
 
     shape: tuple[int, int]
     eps: float = EPS
-    # The cost of a first-order iteration.
+    # The cost of a typical iteration.
     cost: float
+    reference: Array | None = None
 
     def __init__(self, is_complex: bool) -> None:
         self.is_complex = is_complex
@@ -45,6 +47,12 @@ class Measurements(ABC):
     def __call__(self, x: Array) -> Array:
         """Return q(x)."""
         return self.square(x, self.transform(x))
+
+    def with_reference(self, reference: Array | None) -> Any:
+        """Return the same measurements, with a known field added to Xx."""
+        twin = copy.copy(self)
+        twin.reference = reference
+        return twin
 
     def image_of_zero(self) -> Array:
         """Return ``transform(0)``, without a pass over X where that is dear."""
@@ -84,7 +92,7 @@ class Measurements(ABC):
 
 
 class RankOne(Measurements):
-    """qᵢ(x) = |(Xx)ᵢ|²."""
+    """qᵢ(x) = |(Xx)ᵢ + referenceᵢ|²."""
 
     def __init__(self, design: Design, is_complex: bool) -> None:
         super().__init__(is_complex)
@@ -92,10 +100,11 @@ class RankOne(Measurements):
         self.cost = newton.iteration_cost(design)
 
     def transform(self, x: Array) -> Array:
-        return self.design.forward(x)
+        z = self.design.forward(x)
+        return z if self.reference is None else z + self.reference
 
     def image_of_zero(self) -> Array:
-        return np.zeros(self.shape[0])
+        return np.zeros(self.shape[0]) if self.reference is None else self.reference
 
     def square(self, x: Array, z: Array) -> Array:
         return abs2(z)
@@ -110,6 +119,7 @@ class RankOne(Measurements):
         return self.design.real_adjoint(v)
 
     def pull_and_gram(self, z: Array, r: Array, scale: Array) -> tuple[Array, Any]:
+        z = z.astype(np.result_type(z, self.dtype), copy=False)
         pulled, gram = self.design.sweep([r * z], scale * z.conj())
         if z.dtype.kind == "c" and not self.is_complex:
             gram = gram[::2, ::2].copy()
@@ -147,7 +157,14 @@ class General(Measurements):
         super().__init__(is_complex)
         self.forms, self.shape = forms, forms.shape
         entries = forms.rows.size * (SPARSE_COST if forms.is_sparse else 1)
-        self.cost = entries + CALL_COST
+        # A step is Newton's wherever it can be, and its matrix is most of the cost.
+        n = self.n_real
+        matrix = (
+            10 * FILL * entries
+            if self._has_sparse_gram
+            else GEMM_COST * self.shape[0] * n * n
+        )
+        self.cost = entries + matrix + CALL_COST
 
     def transform(self, x: Array) -> Array:
         return self.forms.images(x)

@@ -1,16 +1,21 @@
-"""The sign or global phase, which the data cannot see but a penalty may."""
+"""The sign or global phase, which only a reference or a penalty can see."""
 
 import numpy as np
 
 from ..._numeric import EPS, Array, norm
 from ...engine import Point
-from ..term import Term, projected
+from ..term import projected
 from .loss import QuadraticLoss
 
 
-def is_blind(term: Term, x: Array) -> bool:
-    """Probe whether a term is the same for every sign or phase, around x."""
+def is_blind(loss: QuadraticLoss, x: Array) -> bool:
+    """Probe whether the objective is the same for every sign or phase, around x."""
+    term, reference = loss.term, loss.model.reference
     g = term.convex(len(x), nonnegative=False)
+    if reference is not None and reference.any():
+        return False
+    if term.is_net:
+        return not g.nonnegative  # type: ignore[attr-defined]
     turn = np.exp(2j) if x.dtype.kind == "c" else -1.0
     probe = x + np.abs(x).mean() * np.cos(np.arange(len(x)))
     for v in (probe, 1e3 * probe):  # a bound may lie far out
@@ -23,10 +28,12 @@ def is_blind(term: Term, x: Array) -> bool:
 
 
 def turned(loss: QuadraticLoss, x: Array) -> list[Array]:
-    """Return the starts that a penalty can tell apart, each inside its domain."""
+    """Return the turns of a start that are worth a fit of their own."""
     g = loss.term.convex(len(x), nonnegative=False)
-    if is_blind(loss.term, x):
-        return [projected(g, x)]
+    if is_blind(loss, x):
+        return [x]
+    if loss.model.reference is not None:  # the start has allowed for it
+        return [x]
     if x.dtype.kind != "c":
         return [projected(g, x), projected(g, -x)]
     # A fit can turn the phase by itself, if slowly, so the best of a few will do.
@@ -35,11 +42,11 @@ def turned(loss: QuadraticLoss, x: Array) -> list[Array]:
 
 
 def normalised(x: Array) -> Array:
-    """Fix the sign or phase: the first of the largest entries is positive."""
+    """Fix each row's sign or phase: the first of its largest entries is positive."""
     size = np.abs(x)
-    if not size.any():
-        return x
-    j = int(np.argmax(size >= 0.99 * size.max()))
-    x = x * (size[j] / x[j]) + 0.0  # adding 0 clears negative zeros
-    x[j] = size[j]
+    j = np.argmax(size >= 0.99 * size.max(axis=-1, keepdims=True), axis=-1)[..., None]
+    entry = np.take_along_axis(x, j, -1)
+    turn = np.abs(entry) / np.where(entry == 0, 1.0, entry)
+    x = x * turn + 0.0  # adding 0 clears negative zeros
+    np.put_along_axis(x, j, np.abs(entry), -1)
     return x

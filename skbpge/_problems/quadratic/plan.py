@@ -7,34 +7,37 @@ from itertools import chain, count, islice
 import numpy as np
 
 from ..._numeric import TINY, Array, abs2
+from .frame import LARGE, Frame, Start, random_vector, rescaled
 from .general_starts import general_starts
 from .measurements import General, Measurements, RankOne
-from .starts import LARGE, Frame, RankOneStarts, Start, random_vector, rescaled
+from .starts import RankOneStarts
+from .verdict import EXACT
 
-# With fewer measurements than this for each real unknown, try sparse starts first.
+# With fewer measurements than this for each real unknown, sparse starts come first.
 PLENTY = 3
-# A signal counts as sparse with this many measurements for each real non-zero.
-MEASUREMENTS_PER_ENTRY = 2
-# Rows for each real unknown that the start of a large problem keeps.
+# Rows for each real unknown that a large problem's start keeps: fewer are cheaper, and
+# more often mislead.
 ROWS_PER_UNKNOWN = 8
-# The other rows confirm that start if they are within this share of the data.
-AGREEMENT = 1e-6
 
 
 class Plan:
     """The starts for one X; work that does not depend on y is done once."""
 
     def __init__(
-        self,
-        model: Measurements,
-        weights: Array,
-        power: Array,
-        *,
-        is_random: bool,
-        seed: int,
+        self, model: Measurements, weights: Array, *, is_random: bool, seed: int
     ) -> None:
-        self.model, self.weights, self.power = model, weights, power
+        self.model, self.weights = model, weights
         self.is_random, self.seed = is_random, seed
+        power = model.column_power(weights)
+        if not np.isfinite(power).all():
+            raise FloatingPointError("The column norms of X overflowed.")
+        self.live = power > 0
+        self.power = np.where(self.live, power, power.max() or 1.0)
+
+    @cached_property
+    def norms(self) -> Array:
+        """The spectral norm of each measurement's matrix."""
+        return self.model.norms()
 
     @cached_property
     def n_measurements(self) -> int:
@@ -47,11 +50,13 @@ class Plan:
 
     @property
     def most_entries(self) -> float:
-        """The most non-zeros that a signal can have and still count as sparse."""
+        """The most non-zeros that a signal can have, with two measurements for each."""
         parts = 2 if self.model.is_complex else 1
-        return max(1.0, self.n_measurements / (MEASUREMENTS_PER_ENTRY * parts))
+        return max(1.0, self.n_measurements / (2 * parts))
 
-    def starts(self, y: Array, is_sparse: bool) -> Iterator[Start]:
+    def starts(
+        self, y: Array, reference: Array | None, is_sparse: bool
+    ) -> Iterator[Start]:
         """Yield starts without end, the likeliest first."""
         model, rng = self.model, np.random.default_rng(self.seed)
         if self.is_random:
@@ -60,9 +65,9 @@ class Plan:
                 yield Start(rescaled(x, model(x), y, self.weights))
         if isinstance(model, General):
             yield from general_starts(model, y, self.weights, self.power, rng)
-        if self._sample is not None and (start := self._sampled_start(y, rng)):
-            yield start
-        starts = RankOneStarts(self._frame, y, rng)
+        if self._sample is not None and reference is None:
+            yield from self._sampled_start(y, rng)
+        starts = RankOneStarts(self._frame, y, reference, rng)
         dense = starts.dense()
         if not is_sparse:
             yield from dense
@@ -74,14 +79,18 @@ class Plan:
             yield from islice(dense, 2)
         yield from chain(sparse, dense)
 
-    def _sampled_start(self, y: Array, rng: np.random.Generator) -> Start | None:
+    def _sampled_start(self, y: Array, rng: np.random.Generator) -> Iterator[Start]:
         """Start from a sample of the rows, unless the others contradict it."""
         assert self._sample is not None
-        start = RankOneStarts(self._sample, y, rng).spectral()
+        starts = RankOneStarts(self._sample, y, None, rng)
+        if not starts.looks_gaussian:
+            return
+        start = starts.spectral()
         errors = self.weights * abs2(self.model(start.x) - y)
         inside = errors[:: self._sample.stride].mean()
-        floor = AGREEMENT * np.mean(self.weights * y * y)
-        return start if errors.mean() <= 3 * inside + floor else None
+        floor = EXACT * np.mean(self.weights * y * y)
+        if errors.mean() <= 3 * inside + floor:
+            yield start
 
     @cached_property
     def _frame(self) -> Frame:

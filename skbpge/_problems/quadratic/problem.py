@@ -1,39 +1,32 @@
-"""From X and intensities to runs of the engine, one for each start."""
+"""From X and intensities to runs of the engine."""
 
 import math
 from dataclasses import replace
-from functools import cached_property
-from itertools import islice
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ..._likelihoods import LIKELIHOODS
-from ..._numeric import Array
-from ..._storage import Design
-from ...engine import Point, QuarticKernel, Result
+from ..._likelihoods import LIKELIHOODS, Poisson
+from ..._numeric import Array, abs2, as_real
+from ..._storage.design import CALL_COST, Design
+from ...engine import Point, Result
+from ...engine._convex import Net
 from ...operators._stack import Stack
+from .. import batch
 from ..base import Settings, Solutions, Task
-from ..term import Term, projected
+from ..term import Term
+from .batch import QuadraticBatch, RealRows
+from .determinacy import undetermined
+from .frame import random_vector
 from .general_starts import balanced
-from .geometry import geometry
-from .loss import QuadraticLoss, QuadraticOptimality
+from .loss import QuadraticLoss
 from .measurements import General, Measurements, RankOne
-from .phase import is_blind, normalised, turned
+from .outliers import Trimming
+from .phase import is_blind, normalised
 from .plan import Plan
-
-# n_init="auto" tries at most this many dense and sparse starts, and begins none
-# after this much work: a few seconds.
-MAX_STARTS, MAX_SPARSE_STARTS, BUDGET = 10, 40, 2e10
-# It also gives up after this many starts have done no better than zero.
-MAX_TRAPPED = 3
-# A fit is good if it leaves less than this share of the data unexplained. A penalty
-# adds some, and forms of unequal size can hide a wrong minimum in very little.
-GOOD_MISFIT, GOOD_PENALISED_MISFIT, GOOD_GENERAL_MISFIT = 1e-6, 1e-4, 1e-15
-# A fit that runs out of this many iterations is stuck, not unfinished.
-LONG_RUN = 1000
-# Objectives this close are taken for the same minimum.
-SAME = 1e-5
+from .search import FAIR_BUDGET, Search, is_finished
+from .verdict import SAME, Verdict
 
 
 class QuadraticProblem:
@@ -46,183 +39,267 @@ class QuadraticProblem:
         *,
         loss: str,
         is_complex: bool,
-        n_init: int | None,
-        random_start: bool,
-        seed: int,
+        fit_intercept: bool = False,
+        robust: bool = False,
+        n_init: int | None = None,
+        random_start: bool = False,
+        seed: int = 0,
     ) -> None:
         self.model: Measurements
-        self.grid: tuple[int, ...]
         self.n_features = X.shape[1]
         if isinstance(X, Stack):
             self.model, self.grid = General(X, is_complex), (self.n_features,)
         else:
-            self.model, self.grid = RankOne(X, is_complex), X.grid or (self.n_features,)
+            self.model = RankOne(X, is_complex)
+            self.grid: tuple[int, ...] = X.grid or (self.n_features,)  # type: ignore[no-redef]
         self.weights, self.likelihood = weights, LIKELIHOODS[loss]
+        self.fit_intercept, self.robust, self.n_init = fit_intercept, robust, n_init
         self.seen = np.ones(self.n_features)
-        self.n_init = n_init
-        power = self.model.column_power(weights)
-        if not np.isfinite(power).all():
-            raise FloatingPointError("The column norms of X overflowed.")
-        self.live = power > 0
-        self.power = np.where(self.live, power, power.max() or 1.0)
-        self.plan = Plan(
-            self.model, weights, self.power, is_random=random_start, seed=seed
-        )
+        self.plan = Plan(self.model, weights, is_random=random_start, seed=seed)
+        # Counts state their own noise. So do weights, unless they only count rows.
+        self._is_counts = issubclass(self.likelihood, Poisson)
+        self._is_stated = self._is_counts or not np.isin(weights, (0, 1, 2, 3)).all()
 
     def level(self, task: Task) -> Array:
         """Estimate the root mean square of each x."""
-        level = np.sqrt(np.abs(task.y) @ self.weights / self.power.sum())
+        level = np.sqrt(self._excess(task) / self.plan.power.sum())
         return np.where(level > 0, level, 1.0)
 
     def slope(self, task: Task) -> float:
         """Return the gradient's size when an entry is wrong by its typical size."""
-        mean = np.abs(task.y) @ self.weights / self.weights.sum()
+        mean = self._excess(task) / self.weights.sum()
         stiffness = np.where(mean > 0, mean, 1.0) ** (self.likelihood.degree - 1)
-        return float(np.median(stiffness * task.level) * self.power.mean())
+        return float(np.median(stiffness * task.level) * self.plan.power.mean())
 
-    def predict(self, x: Array, task: Task) -> Array:
-        """Return the intensities."""
-        return np.array([self.model(row) for row in x])
+    def _excess(self, task: Task) -> Array:
+        return np.einsum("ki,i", np.abs(task.y - task.background), self.weights)
+
+    def predict(self, solutions: Solutions, task: Task) -> Array:
+        """Return the mean intensities."""
+        if isinstance(self.model, RankOne):
+            z = self.model.design.forward_all(solutions.x)
+            q = abs2(z if task.reference is None else z + task.reference)
+        else:
+            q = np.array([self.model(x) for x in solutions.x])
+        return q + task.background + solutions.extras["intercept"][:, None]
+
+    def undetermined(self, task: Task) -> Array:
+        """Return a mask of the unknowns that X leaves open, as far as is cheap to tell."""
+        model, plan = self.model, self.plan
+        if isinstance(model, RankOne):
+            cost = model.design.gram_cost(model.n_real) + model.n_real**3 / 10
+            is_cheap = cost <= CALL_COST / FAIR_BUDGET and not model.design.is_remote
+        else:
+            is_cheap = not model.newton_threshold(1.0)
+        if not is_cheap:
+            return ~plan.live
+        model = model.with_reference(task[0].reference)
+        return undetermined(model, self.weights, plan.power, plan.live)
 
     def block_size(self, term: Term, settings: Settings) -> int:
         """Return how many right-hand sides ``solve`` takes at once."""
-        return 1
+        model, plan = self.model, self.plan
+        is_plain = plan.live.all() and self.n_init is None and not plan.is_random
+        is_plain &= not (self.robust or self.fit_intercept or term.is_sparse)
+        if not (is_plain and isinstance(model, RankOne)):
+            return 1
+        g = term.convex(self.n_features, nonnegative=False)
+        size = batch.block_size(model.design, model.n_real, term, settings)
+        return 1 if getattr(g, "nonnegative", True) else size
 
     def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
         """Minimise the objective."""
-        task = task[0]
-        term = term.at(task.level)
-        loss = QuadraticLoss(self.model, self.likelihood(task.y, self.weights), term)
-        zero, g = loss.zero(), term.convex(self.n_features, nonnegative=False)
-        is_given = task.start is not None and task.start.any()
-        is_free = not (is_given and settings.is_fixed)
-        if is_free and term.is_net and self._zero_is_optimal(task.y):
-            return Solutions.of(self._run(loss, zero.x, settings))
-        if is_given:
-            result = self._from_given(loss, task, settings)
-        else:
-            result = self._search(loss, task.y, settings)
-        # Zero is a stationary point that no start may lead to, and may be the best.
-        may_move = is_free and _is_finished(result) and result.x.any()
-        if may_move and zero.value + g.value(zero.x) <= result.objective:
-            result = self._run(loss, zero.x, settings)
-        if is_blind(term, result.x):
-            result = replace(result, x=normalised(result.x))
-        return Solutions.of(result)
+        has_start = task.start is not None
+        if len(task) >= batch.FEWEST and task.reference is None:
+            if not has_start or task.start.any(axis=1).all():  # type: ignore[union-attr]
+                return self._solve_batch(task, term, settings)
+        return Solutions.joined([self._solve(one, term, settings) for one in task])
 
-    def _from_given(
-        self, loss: QuadraticLoss, task: Task, settings: Settings
-    ) -> Result:
-        assert task.start is not None
-        x0 = self.model.in_field(task.start)
-        if loss.term.is_net:
-            x0 = x0 * self.live
-        result = self._run(loss, x0, settings)
-        if settings.is_fixed or not _is_finished(result):
-            return result
-        if task.is_warm:  # zero would trap a path of falling θ
-            is_trapped = _is_trapped(loss, result)
-            return self._search(loss, task.y, settings) if is_trapped else result
-        if self.n_init == 1 or not isinstance(self.model, General):
-            return result
-        if self._is_good(loss, result):
-            return result
-        start = balanced(self.model, task.y, self.weights, x0)
-        again = result if start is None else self._run(loss, start.x, settings)
-        return again if again.objective < (1 - SAME) * result.objective else result
-
-    def _zero_is_optimal(self, y: Array) -> bool:
-        y = y[self.weights > 0]
-        is_dark = y.max() <= 0 if isinstance(self.model, RankOne) else not y.any()
-        return bool(is_dark or not self.live.any())
-
-    def _run(self, loss: QuadraticLoss, x0: Array, settings: Settings) -> Result:
-        g = loss.term.convex(self.n_features, nonnegative=False)
-        kernel: Any = geometry(settings.kernel, loss, self.power, self.live)
-        step: Any = settings.adaptive_step()
-        if settings.is_fixed:
-            mu = float(self.weights @ (self._norms * np.abs(loss.likelihood.y)))
-            step = settings.fixed_step(
-                3 * float(self.weights @ self._norms**2) + mu, mu
-            )
-            kernel = QuarticKernel()
-        return settings.run(
-            loss,
-            x0 if math.isfinite(g.value(x0)) and loss.term.is_net else projected(g, x0),
-            kernel=kernel,
-            penalty=g,
-            step=step,
-            optimality=QuadraticOptimality(loss, g, self.power),
+    def _search(
+        self, task: Task, term: Term, settings: Settings, weights: Array
+    ) -> Search:
+        model = self.model.with_reference(task.reference)
+        rows = self.likelihood(task.y, weights, task.background)
+        loss = QuadraticLoss(model, rows, term, self.fit_intercept)
+        g = term.convex(self.n_features, nonnegative=False)
+        if model.is_complex and getattr(g, "nonnegative", False):
+            raise ValueError("penalty holds x >= 0, which needs field='real'.")
+        n = model.n_real * (not term.is_sparse) + self.fit_intercept
+        return Search(
+            loss, g, self.plan, Verdict.of(rows, n, self._is_stated), settings
         )
 
+    def _solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
+        task, left_out = self._explained(task)
+        term, outliers = term.at(task.level), np.zeros(len(task.y), bool)
+        if self.robust:
+            search, result, outliers = self._without_outliers(task, term, settings)
+        else:
+            search = self._search(task, term, settings, self.weights)
+            result = self._fit(task, search)
+        loss, misfit = search.loss, search.misfit(result)
+        if is_blind(loss, result.x):
+            result = replace(result, x=normalised(result.x))
+        return Solutions.of(
+            result,
+            intercept=loss.intercept(Point(loss, result.x))
+            if self.fit_intercept
+            else 0.0,
+            outliers=outliers,
+            left_out=left_out,
+            is_useless=search.verdict.is_useless(misfit),
+            is_outside_noise=search.verdict.is_outside_noise(misfit),
+        )
+
+    def _explained(self, task: Task) -> tuple[Task, Array]:
+        """Clear the counts that no x can explain; return the task, and their mask."""
+        if not self._is_counts or self.fit_intercept:
+            return task, np.zeros(task.y.shape, bool)
+        left_out = self._dead_rows & (task.background == 0) & (task.y > 0)
+        left_out &= True if task.reference is None else task.reference == 0
+        return replace(task, y=task.y * ~left_out), left_out
+
     @cached_property
-    def _norms(self) -> Array:
-        return self.model.norms()
+    def _dead_rows(self) -> Array:
+        x = random_vector(
+            np.random.default_rng(0), self.plan.power, self.model.is_complex
+        )
+        return (self.model(x) == 0) & (self.weights > 0)
 
-    def _search(self, loss: QuadraticLoss, y: Array, settings: Settings) -> Result:
-        """Fit from one start after another, and keep the best."""
-        is_sparse, is_auto = loss.term.is_sparse, self.n_init is None
-        limit = self.n_init or (MAX_SPARSE_STARTS if is_sparse else MAX_STARTS)
-        best: Result | None = None
-        reserve: list[Array] = []
-        spent, n_trapped = 0.0, 0
-        for start in islice(self.plan.starts(y, is_sparse), limit):
-            spent += start.cost
-            if start.is_promising:
-                runs = (
-                    self._run(loss, x, settings)
-                    for x in turned(loss, start.x * self.live)
-                )
-                result = min(runs, key=lambda run: run.objective)
-                spent += result.n_iter * self.model.cost
-                # Zero traps many starts, so two that end there prove nothing.
-                is_trapped = _is_trapped(loss, result)
-                n_trapped += is_trapped
-                agrees = best is not None and _agree(best, result, loss.size)
-                if best is None or (result.objective < best.objective and not agrees):
-                    best = result
-                if result.stop_reason == "callback":
-                    return result
-                is_enough = (agrees and not is_trapped) or n_trapped == MAX_TRAPPED
-                if is_auto and (
-                    is_enough or settings.is_fixed or self._is_good(loss, result)
-                ):
-                    return best
-            else:
-                reserve.append(start.x)
-            if is_auto and spent > BUDGET:
-                break
-        if reserve:
-            x0 = min(reserve, key=lambda x: Point(loss, x).value)
-            result = self._run(loss, x0, settings)
-            best = result if best is None or result.objective < best.objective else best
-        assert best is not None
-        return best
+    def _signal(self, task: Task) -> Array:
+        """Return y less what is known or likely to lie under it, for the starts."""
+        y = task.y - task.background
+        if not self.fit_intercept:
+            return y
+        is_signed = isinstance(self.model, General)
+        return y - np.quantile(y[self.weights > 0], 0.5 if is_signed else 0.02)
 
-    def _is_good(self, loss: QuadraticLoss, result: Result) -> bool:
-        """Tell whether a fit explains the data, and not by having too many unknowns."""
-        if not loss.term.theta:
-            share = (
-                GOOD_MISFIT if isinstance(self.model, RankOne) else GOOD_GENERAL_MISFIT
+    def _starts(self, task: Task, term: Term) -> Any:
+        return self.plan.starts(self._signal(task), task.reference, term.is_sparse)
+
+    def _fit(self, task: Task, search: Search, known: Result | None = None) -> Result:
+        loss, zero = search.loss, search.loss.zero().x
+        is_given = task.start is not None and (
+            task.start.any() or task.reference is not None
+        )
+        is_free = not (is_given and search.settings.is_fixed)
+        if is_free and loss.term.is_net and self._zero_is_optimal(task):
+            return search.run(zero)
+        if is_given:
+            result = self._from_given(task, search)
+            result = known if known and known.objective < result.objective else result
+        else:
+            result = search.best(self._starts(task, loss.term), self.n_init, known)
+        # Zero is a stationary point that no start may lead to, and may be the best.
+        may_move = is_free and is_finished(result) and result.x.any()
+        return (
+            search.run(zero)
+            if may_move and search.at_zero() <= result.objective
+            else result
+        )
+
+    def _from_given(self, task: Task, search: Search) -> Result:
+        assert task.start is not None
+        x0 = self.model.in_field(task.start)
+        result = search.run(x0)
+        if search.settings.is_fixed or not is_finished(result):
+            return result
+        if task.is_warm:  # zero would trap a path of falling θ
+            if not search.is_trapped(result):
+                return result
+            return search.best(self._starts(task, search.loss.term), self.n_init)
+        if self.n_init == 1 or not isinstance(self.model, General):
+            return result
+        if search.is_good(result, search.misfit(result)):
+            return result
+        start = balanced(self.model, self._signal(task), search.loss.weights, x0)
+        again = result if start is None else search.run(start.x)
+        return again if again.objective < (1 - SAME) * result.objective else result
+
+    def _zero_is_optimal(self, task: Task) -> bool:
+        y = (task.y - task.background)[self.weights > 0]
+        is_dark = y.max() <= 0 if isinstance(self.model, RankOne) else not y.any()
+        is_plain = task.reference is None and not self.fit_intercept
+        return bool((is_dark and is_plain) or not self.plan.live.any())
+
+    def _without_outliers(
+        self, task: Task, term: Term, settings: Settings
+    ) -> tuple[Search, Result, Array]:
+        """Find the outliers from a rough fit, fit without them, and check them again."""
+        trimming = Trimming(partial(self._search, task, term, settings), self.weights)
+
+        def start(y: Array) -> Array:
+            if task.start is not None:
+                return self.model.in_field(task.start)
+            return next(self._starts(replace(task, y=y), term)).x
+
+        x, mask = trimming.first(start)
+        search = trimming.without(mask)
+        known = search.run(x) if mask.any() else None
+        if known is None or not search.is_good(known, search.misfit(known)):
+            # The outliers may have misled the start, so begin again with them replaced.
+            mended = np.where(mask, trimming.mean(x, mask), task.y)
+            known = self._fit(replace(task, y=mended), search, known)
+        x, final = trimming.settled(known.x, mask, is_done=True)
+        if np.array_equal(final, mask):
+            return search, known, mask
+        search = trimming.without(final)
+        return search, search.run(x), final
+
+    @cached_property
+    def _real_rows(self) -> RealRows:
+        assert isinstance(self.model, RankOne)
+        return RealRows.of(self.model.design.as_array(), self.model.is_complex)
+
+    def _solve_batch(self, task: Task, term: Term, settings: Settings) -> Solutions:
+        """Fit all from two starts; what that does not settle gets its own search."""
+        whole, (task, left_out) = task, self._explained(task)
+        parts, k = 1 + self.model.is_complex, len(task)
+        known = (
+            batch.as_columns(task.y),
+            self.weights[:, None],
+            batch.as_columns(task.background),
+        )
+        rows, net = (
+            self.likelihood(*known),
+            term.convex(self.n_features, nonnegative=False),
+        )
+        l2 = np.broadcast_to(getattr(net, "l2", 0.0), self.n_features).repeat(parts)
+        power = self.plan.power.repeat(parts)[:, None]
+        loss = QuadraticBatch(self._real_rows, rows, Net(l2=l2[:, None]), power)
+        verdict = Verdict.of(rows, self.model.n_real, self._is_stated)
+        starts = loss.starts()
+        if task.start is not None:
+            starts = iter([as_real(self.model.in_field(np.array(task.start))).T])
+        settled, pieces, before = np.zeros(k, bool), [], math.nan
+        for x in starts:
+            is_open = (
+                ~settled
+                & x.any(axis=0)
+                & np.isfinite(loss.block_values(Point(loss, x)))
             )
-            return result.objective <= share * loss.size
-        if loss.term.is_sparse and np.count_nonzero(result.x) > self.plan.most_entries:
-            return False
-        return loss.misfit(Point(loss, result.x)) <= GOOD_PENALISED_MISFIT * loss.size
-
-
-def _is_finished(result: Result) -> bool:
-    """Tell a fit that has settled from one that was cut short on purpose."""
-    if result.stop_reason == "max_iter":
-        return result.n_iter >= LONG_RUN
-    return result.stop_reason in ("optimality", "stalled")
-
-
-def _is_trapped(loss: QuadraticLoss, result: Result) -> bool:
-    """Tell whether a fit did no better than zero."""
-    return result.objective >= (1 - SAME) * loss.zero().value
-
-
-def _agree(a: Result, b: Result, energy: float) -> bool:
-    """Tell whether two starts found one minimum."""
-    return abs(a.objective - b.objective) <= SAME * a.objective + 1e-20 * energy
+            index = np.flatnonzero(is_open)
+            if not index.size:
+                break
+            found = batch.solve_batch(Point(loss.on(index), x[:, index]), settings)
+            objective, misfit = np.full((2, k), np.nan)
+            objective[index] = found.objective
+            misfit[index] = found.objective - loss.g.values(found.x.T)
+            is_sure = verdict.is_exact(misfit) | verdict.is_within_noise(misfit)
+            is_sure |= verdict.agree(before, objective) | (task.start is not None)
+            is_sure &= is_open & ~verdict.is_useless(misfit)
+            settled, before = settled | is_sure, objective
+            extras = {
+                "intercept": np.zeros(len(index)),
+                "outliers": np.zeros_like(left_out[index]),
+                "left_out": left_out[index],
+                "is_useless": np.zeros(len(index), bool),
+                "is_outside_noise": verdict.is_outside_noise(misfit)[index],
+            }
+            x = normalised(np.ascontiguousarray(found.x).view(self.model.dtype))
+            kept = np.flatnonzero(is_sure[index])
+            pieces.append((index[kept], replace(found, x=x, extras=extras).take(kept)))
+        for j in np.flatnonzero(~settled):
+            pieces.append((j[None], self._solve(whole[j], term, settings)))
+        order = np.argsort(np.concatenate([index for index, _ in pieces]))
+        return Solutions.joined([piece for _, piece in pieces]).take(order)

@@ -4,12 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._numeric import Array
+from ..._numeric import EPS, Array
 
-# Stop once a step raises the eigenvalue by less than this share of its size.
+# Stop once a step raises the eigenvalue by this share: less buys a start little.
 SETTLED = 1e-7
-# Drop search directions that are this nearly dependent.
-DEPENDENT = 1e-9
 
 
 def top_eigenvector(
@@ -41,7 +39,7 @@ def top_eigenvector(
         if not sizes.min() > 0:
             break
         spread, basis = np.linalg.eigh(gram / sizes / sizes[:, None])
-        keep = spread > DEPENDENT
+        keep = spread > EPS**0.5  # drops nearly dependent directions
         basis = basis[:, keep] / np.sqrt(spread[keep]) / sizes[:, None]
         heights, mixes = np.linalg.eigh(basis.conj().T @ form @ basis)
         mix = basis @ mixes[:, -1]

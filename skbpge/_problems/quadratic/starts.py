@@ -1,167 +1,207 @@
 """Starts for intensities of a linear X, a problem that is not convex.
 
-A dense signal starts from a spectral estimate, and a sparse one from a single
-coordinate. Both are then roughly fitted on the middle loss, by the engine.
+Each guess is roughly fitted by the engine on the middle loss: amplitudes smoothed by y
+itself, which has the fewest wrong minima.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
 
 import numpy as np
 
 from ..._likelihoods import Amplitude
-from ..._numeric import TINY, Array, abs2, as_real, inner
-from ...engine import (
-    AdaptiveStep,
-    DiagonalKernel,
-    ElasticNet,
-    HessianKernel,
-    Kernel,
-    Result,
-    minimize,
-)
+from ..._numeric import SINGLE_EPS, TINY, Array, abs2, inner
+from ...engine import DiagonalKernel, Kernel, Point, Result, minimize
+from ...engine._convex import Net
 from ..term import Term
+from .frame import RIDGE, Frame, Start, random_vector, rescaled
 from .loss import QuadraticLoss, QuadraticOptimality
-from .measurements import RankOne
+from .messages import passed_messages
 from .spectral import top_eigenvector
 
-# An X of this cost is large: its start may use single precision and some of the rows,
-# and runs to that precision, because the middle loss is the better conditioned.
-LARGE = 2**20
-# Norms that differ by less than this factor are treated as equal.
-EVEN = 3.0
-# The spectral weights are cut off here, or dark rows would swamp the spectrum.
+# The spectral weights are cut off here: lower heeds dark rows more, and their noise.
 LOWEST_WEIGHT = -5.0
-# Eigenvector steps: this over the rows for each unknown, within bounds.
-SPECTRAL_EFFORT, SPECTRAL_STEPS = 40.0, (5, 60)
-# Correlated columns are whitened up to this many real unknowns, with this ridge.
-WHITEN_UNKNOWNS, RIDGE = 2500, 1e-6
-# The middle stage ends at this optimality, or at this share of misfit left.
-ROUGH_TOL, ROUGH_MISFIT, ROUGH_ITERATIONS = 3e-3, 1e-5, 500
-# The share of misfit that single precision can reach.
-SINGLE_MISFIT = 2e-14
-# Continuation lowers the l1 strength by this factor, from the first to the last.
-SHRINK, FIRST_STRENGTH, LAST_STRENGTH, STAGE_ITERATIONS = 0.7, 0.25, 2e-3, 40
-
-
-@dataclass(frozen=True)
-class Start:
-    """A start, what it cost, and whether it is worth a full fit."""
-
-    x: Array
-    cost: float = 0.0
-    is_promising: bool = True
-
-
-def random_vector(rng: np.random.Generator, power: Array, is_complex: bool) -> Array:
-    """Return a random x that gives each column the same weight."""
-    v = rng.standard_normal(len(power) * (2 if is_complex else 1))
-    return (v.view(np.complex128) if is_complex else v) / np.sqrt(power)
-
-
-def rescaled(x: Array, q: Array, y: Array, weights: Array) -> Array:
-    """Scale x, whose intensities are q, to the size of y."""
-    size = float(weights @ np.abs(q))
-    return x * math.sqrt(float(weights @ np.abs(y)) / size) if size > 0 else x
-
-
-class Frame:
-    """Rows of X, weighted and scaled so that they look like Gaussian ones."""
-
-    def __init__(
-        self, model: RankOne, weights: Array, power: Array, stride: int, count: int
-    ) -> None:
-        self.is_large = model.design.cost >= LARGE
-        design, self.stride = model.design.sketch(stride, self.is_large)
-        self.model = RankOne(design, model.is_complex)
-        weights = weights[:: self.stride]
-        is_even = power.max() <= EVEN * power.min()
-        rows = design.row_power(np.ones_like(power) if is_even else 1 / power)
-        used = (rows > 0) & (weights > 0)
-        self.count = min(count, int(np.count_nonzero(used)))
-        rows = rows / (weights @ rows / weights[used].sum()) if self.count else rows
-        self.rows = np.where(used, rows, 1.0)
-        self.weights = used * weights / self.rows
-        if self.rows.max() > EVEN**2 * self.rows.min():
-            balanced = design.column_power(self.weights)
-            self.power = np.where(balanced > 0, balanced, power)
-        else:
-            self.power = power / self.stride
-
-    @cached_property
-    def whitening(self) -> HessianKernel | None:
-        """The kernel of the columns' covariance, if they are correlated."""
-        model, n = self.model, self.model.n_real
-        if n > WHITEN_UNKNOWNS:
-            return None
-        # Compare the mean square eigenvalue with that of independent columns.
-        v = random_vector(np.random.default_rng(0), self.power, model.is_complex)
-        v += self.power**-0.5
-        back = model.pull(model.transform(v), self.weights)
-        spread = (abs2(back) @ (1 / self.power)) / (abs2(v) @ self.power)
-        if spread < 2 * (1 + model.shape[1] / max(self.count, 1)):
-            return None
-        matrix = model.covariance(self.weights)
-        matrix.flat[:: n + 1] += RIDGE * self.power.repeat(n // len(self.power))
-        return HessianKernel(0.5 * matrix)
-
-    def descend(self, v: Array) -> Array:
-        """Return Xᴴv, preconditioned."""
-        back = self.model.adjoint(v)
-        if self.whitening is None:
-            return back / self.power
-        return self.whitening._solve(as_real(back)).view(back.dtype)
+# Eigenvector steps, over the spare rows for each unknown: more aim better, at a cost.
+SPECTRAL_EFFORT = 40
+# The optimality that ends a rough fit: less does more of the work on the middle loss.
+ROUGH_TOL = 3e-3
+# The most steps of a rough fit, which bounds the cost of a bad guess.
+ROUGH_STEPS = 500
+# Steps by which a guess is judged: more judge better, and cost every guess.
+TRIAL_STEPS = 10
+# A trial that leaves this share of a constant's misfit ends the trials.
+CONVINCING = 0.1
+# Unknowns looked at for a dominant one, a product each; those near the best get trials.
+CANDIDATES = 12
+# The factor between continuation's strengths: nearer 1 is surer, and slower.
+SHRINK = 0.7
+# Its first and last strengths, beside the one that wipes x out.
+STRENGTHS = 0.25, 2e-3
 
 
 class RankOneStarts:
     """The starts for one vector of intensities."""
 
-    def __init__(self, frame: Frame, y: Array, rng: np.random.Generator) -> None:
-        self.frame, self.model, self.rng = frame, frame.model, rng
+    def __init__(
+        self, frame: Frame, y: Array, reference: Array | None, rng: np.random.Generator
+    ) -> None:
+        self.frame, self.rng, self.spent = frame, rng, 0.0
         self.y = np.maximum(y[:: frame.stride], 0.0)
-        total = inner(frame.weights, frame.rows)
-        self.mean = inner(frame.weights, self.y) / max(total, TINY)
-        d = self.model.shape[1]
-        smoothing = self.y + 1e-6 * self.mean * frame.rows
+        field = None if reference is None else reference[:: frame.stride]
+        self.model = frame.model.with_reference(field)
+        total = max(inner(frame.weights, frame.rows), TINY)
+        self.mean = inner(frame.weights, self.y) / total
+        smoothing = self.y + RIDGE * self.mean * frame.rows
         rows = Amplitude(self.y, frame.weights, smoothing=smoothing)
-        self.loss = QuadraticLoss(self.model, rows, Term((d,)))
+        self.loss = QuadraticLoss(self.model, rows, Term(frame.power.shape))
+        # The squared mean of the magnitudes over their mean square.
+        mean_size = inner(frame.weights, np.sqrt(self.y * frame.rows)) / total
+        self.evenness = mean_size**2 / max(self.mean, TINY)
 
-    def spectral(self, effort: float = 1.0) -> Start:
-        """Start from the direction that bright rows see and dark rows do not."""
-        frame, model = self.frame, self.model
-        level = self.mean * frame.rows
-        values = 1 - level / np.maximum(self.y, level / (1 - LOWEST_WEIGHT) + TINY)
-        fewest, most = SPECTRAL_STEPS
-        steps = most
-        if frame.is_large:
-            ratio = max(frame.count / model.n_real - 1, 0.1)
-            steps = math.ceil(SPECTRAL_EFFORT / ratio * math.log(model.n_real + 1) / 6)
-        steps = math.ceil(effort * min(max(steps, fewest), most))
-        v = random_vector(self.rng, frame.power, model.is_complex)
-        power = None if frame.whitening else frame.power
-        x = top_eigenvector(
-            model.transform, frame.descend, frame.weights, values, power, v, steps
-        )
-        return self._rough(x, steps)
-
-    def flat(self, *, is_fitted: bool = True) -> Start:
-        """Start from equal entries, which suits non-negative patterns and signals."""
-        x = self.model.in_field(self.frame.power**-0.5)
-        if is_fitted:
-            return self._rough(x)
-        return Start(rescaled(x, self.model(x), self.y, self.frame.weights))
+    @property
+    def looks_gaussian(self) -> bool:
+        """Whether the intensities vary as those of Gaussian rows do."""
+        is_complex = self.model.is_complex or self.model.design.is_complex
+        miss = abs(self.evenness - (math.pi / 4 if is_complex else 2 / math.pi))
+        chance = 0.05 + 0.5 / math.sqrt(max(self.frame.count, 1))
+        return self.model.reference is None and miss <= chance
 
     def dense(self) -> Iterator[Start]:
-        """Yield starts for a dense signal, the likeliest first."""
-        yield self.spectral()
-        yield self.flat()
-        if self.frame.whitening:  # in dim light, dark rows mislead the middle stage
-            yield self.flat(is_fitted=False)
-        for _ in count():
-            yield self.spectral(effort=0.1)  # still mostly random
+        """Yield starts for a dense signal without end, the likeliest first."""
+        frame = self.frame
+        if not self.looks_gaussian:
+            yield from self._by_trial()
+        else:
+            if frame.count < 2 * self.model.n_real and frame.spectrum:
+                yield self.messages()
+            yield self.rough(self._spectral)
+        if frame.whitening:  # in dim light, dark rows mislead the middle loss
+            yield self._charged(self._flat())
+        for k in count():
+            if k == 1 and self.looks_gaussian:
+                yield from self._by_trial(with_spectral=False)
+            yield self.messages() if frame.spectrum else self.rough(self._random())
+
+    def spectral(self) -> Start:
+        """Start from the direction that bright rows see and dark rows do not."""
+        return self.rough(self._spectral)
+
+    def messages(self) -> Start:
+        """Start by message passing."""
+        start = passed_messages(self.frame, self.model, self.y, self.rng)
+        self.spent += start.cost
+        return self.rough(start.x)
+
+    def rough(self, x: Array) -> Start:
+        """Fit the middle loss; a large X to single precision, as that loss is the easier."""
+        enough = SINGLE_EPS**2 if self.frame.is_large else ROUGH_TOL**2
+        return self._charged(self._fit(x, ROUGH_STEPS, enough).x)
+
+    def _by_trial(self, with_spectral: bool = True) -> Iterator[Start]:
+        """Give each guess a few steps, and go on with the best, then with the others."""
+        # What amplitudes of one size leave on the middle loss.
+        unrelated = (1 - self.evenness) * self.loss.size / 4
+        trials: list[Result] = []
+        for guesses in self._guesses(with_spectral):
+            trials += [self._fit(x, TRIAL_STEPS) for x in guesses]
+            trials.sort(key=lambda trial: -trial.objective)
+            if trials and trials[-1].objective <= CONVINCING * unrelated:
+                yield self.rough(trials.pop().x)
+        yield from (self.rough(trial.x) for trial in trials[:-4:-1])
+
+    def _guesses(self, with_spectral: bool) -> Iterator[list[Array]]:
+        """Yield kinds of guess, the cheapest first."""
+        zero = self.loss.zero().x
+        yield [self._flat(), *([] if self.model.reference is None else [zero])]
+        yield self._dominant()
+        yield [*self._interfering(), *([self._spectral] if with_spectral else [])]
+
+    def _sized(self, x: Array) -> Array:
+        """Give a direction the data's size, and the phase that suits the reference."""
+        z, field, y = self.model.design.forward(x), self.model.reference, self.y
+        if field is not None:
+            y = y - abs2(field)
+            overlap = np.vdot(z, self.frame.weights * y * field)
+            overlap = overlap if self.model.is_complex else overlap.real
+            x = x * (overlap / abs(overlap) if overlap else 1.0)
+        return rescaled(x, abs2(z), y, self.frame.weights)
+
+    def _random(self) -> Array:
+        return self._sized(
+            random_vector(self.rng, self.frame.power, self.model.is_complex)
+        )
+
+    def _flat(self) -> Array:
+        """Return equal entries, which suit transmissions and non-negative signals."""
+        power = self.frame.power
+        # An operator's unknowns are cells of one image; a matrix's have their own units.
+        is_image = self.model.design.grid is not None
+        return self._sized(self.model.in_field(power ** (0 if is_image else -0.5)))
+
+    def _single(self, j: int) -> tuple[Array, float]:
+        """Return the x with one non-zero that fits the magnitudes best, and its gain."""
+        x, weights = (
+            np.zeros(len(self.frame.power), self.model.dtype),
+            self.frame.weights,
+        )
+        x[j] = 1.0
+        size = np.abs(self.model.design.forward(x))
+        self.spent += self.model.cost / 2
+        overlap, power = (
+            inner(weights * size, np.sqrt(self.y)),
+            inner(weights * size, size),
+        )
+        return x * overlap / (power + TINY), overlap**2 / (power + TINY)
+
+    def _dominant(self) -> list[Array]:
+        """Return the single unknowns that the bright rows see, and the dark do not."""
+        frame, size = self.frame, np.sqrt(self.y / self.frame.rows)
+        bright = inner(frame.weights * self.y, size) / (2 * self.loss.size + TINY)
+        score = self.model.design.column_power(frame.weights * (size - bright / 2))
+        singles = [self._single(j) for j in np.argsort(-score)[:CANDIDATES].tolist()]
+        singles.sort(key=lambda single: -single[1])
+        return [x for x, gain in singles[:3] if gain >= 0.97 * singles[0][1]]
+
+    def _interfering(self) -> list[Array]:
+        """Return the single unknowns that beat most against the others.
+
+        A dominant unknown that all rows see alike gives Xᴴ diag(y − mean) X a long row.
+        """
+        frame, model, d = self.frame, self.frame.model, len(self.frame.power)
+        swing = frame.weights * (self.y / frame.rows - self.mean)
+        if d <= 4 * CANDIDATES:
+            probes = list(np.diag(frame.power**-0.5))
+        else:
+            probes = [
+                random_vector(self.rng, frame.power, model.is_complex)
+                for _ in range(CANDIDATES)
+            ]
+        lengths = sum(abs2(model.pull(model.transform(v), swing)) for v in probes)
+        self.spent += len(probes) * model.cost
+        return [
+            self._single(j)[0] for j in np.argsort(-lengths / frame.power)[:3].tolist()
+        ]
+
+    @cached_property
+    def _spectral(self) -> Array:
+        frame, model = self.frame, self.frame.model
+        level = self.mean * frame.rows
+        values = 1 - level / np.maximum(self.y, level / (1 - LOWEST_WEIGHT) + TINY)
+        steps = 1.5 * SPECTRAL_EFFORT
+        if frame.is_large:
+            spare = max(frame.count / model.n_real - 1, 0.1)
+            steps = min(SPECTRAL_EFFORT / spare * math.log(model.n_real + 1) / 6, steps)
+        steps = max(math.ceil(steps), 5)
+        self.spent += steps * model.cost
+        v = random_vector(self.rng, frame.power, model.is_complex)
+        power = None if frame.whitening else frame.power
+        return self._sized(
+            top_eigenvector(
+                model.transform, frame.descend, frame.weights, values, power, v, steps
+            )
+        )
 
     def sparse(self, most_entries: float) -> Iterator[Start]:
         """Yield starts for a sparse signal, each grown from one coordinate."""
@@ -172,52 +212,50 @@ class RankOneStarts:
         for j in np.argsort(-score, kind="stable")[: np.count_nonzero(power)]:
             x = np.zeros(len(power), self.model.dtype)
             x[j] = math.sqrt(self.loss.size / power[j])
+            x = x if self.model.reference is None else self._sized(x)
             yield self._continuation(x, most_entries)
 
     def _continuation(self, x: Array, most_entries: float) -> Start:
         """Lower the l1 strength in stages, and give up if x stops being sparse."""
         unit = np.sqrt(2 * self.loss.size * self.frame.power)
-        kernel = DiagonalKernel(self.frame.power)
-        strength, steps = FIRST_STRENGTH, 0
-        while strength >= LAST_STRENGTH:
-            g = ElasticNet(l1=strength * unit)
-            result = self._fit(x, kernel, g, 0.1 * strength, STAGE_ITERATIONS, 1.0)
-            steps += result.n_iter
+        kernel, (strength, last) = DiagonalKernel(self.frame.power), STRENGTHS
+        while strength >= last:
+            g = Net(l1=strength * unit)
+            result = self._run(x, kernel, g, 0.1 * strength, 4 * TRIAL_STEPS, 1.0, 0.0)
             strength *= SHRINK
             x = result.x if result.x.any() else x
             if np.count_nonzero(x) > most_entries:
-                return Start(x, steps * self.model.cost, is_promising=False)
-        return Start(x, steps * self.model.cost)
+                return self._charged(x, is_promising=False)
+        return self._charged(x)
 
-    def _rough(self, x: Array, steps: int = 0) -> Start:
-        frame = self.frame
-        x = rescaled(x, self.model(x), self.y, frame.weights)
-        kernel = frame.whitening or DiagonalKernel(0.5 * frame.power)
-        misfit = SINGLE_MISFIT if frame.is_large else ROUGH_MISFIT
-        result = self._fit(
-            x, kernel, ElasticNet(), ROUGH_TOL, ROUGH_ITERATIONS, 0, misfit
-        )
-        return Start(result.x, (steps + result.n_iter) * self.model.cost)
+    def _charged(self, x: Array, is_promising: bool = True) -> Start:
+        """Return a start, with all that was spent since the last one."""
+        cost, self.spent = self.spent, 0.0
+        return Start(x, cost, is_promising)
 
-    def _fit(
+    def _fit(self, x: Array, steps: int, enough: float = 0.0) -> Result:
+        kernel = self.frame.whitening or DiagonalKernel(0.5 * self.frame.power)
+        return self._run(x, kernel, Net(), ROUGH_TOL, steps, 0.0, enough)
+
+    def _run(
         self,
         x: Array,
         kernel: Kernel,
-        g: ElasticNet,
+        g: Net,
         tol: float,
         max_iter: int,
         floor: float,
-        misfit: float = 0.0,
+        enough: float,
     ) -> Result:
-        enough = misfit * self.loss.size
-        return minimize(
+        result = minimize(
             self.loss,
-            x,
+            Point(self.loss, x),
             kernel=kernel,
             penalty=g,
-            step=AdaptiveStep(),
             optimality=QuadraticOptimality(self.loss, g, self.frame.power, floor),
             tol=tol,
             max_iter=max_iter,
-            callback=lambda state: state.objective <= enough,
+            callback=lambda state: state.objective <= enough * self.loss.size,
         )
+        self.spent += result.n_iter * self.model.cost
+        return result

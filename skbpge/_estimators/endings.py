@@ -1,0 +1,70 @@
+"""Warnings for quadratic fits that converge, and still cannot be trusted."""
+
+import numpy as np
+
+from .._problems.base import Solutions, Task
+from .._problems.quadratic import QuadraticProblem
+from .._problems.term import Term
+from .report import listed, warn
+
+
+def warn_undetermined(
+    problem: QuadraticProblem, task: Task, term: Term, solutions: Solutions
+) -> None:
+    """Warn if other x give the same measurements, and no penalty chooses among them."""
+    if not term.is_net:
+        return
+    model, m = problem.model, int(np.count_nonzero(problem.weights))
+    n = (
+        int(np.count_nonzero(solutions.x, axis=1).max())
+        if term.is_sparse
+        else model.shape[1]
+    )
+    # One more than the degrees of freedom: with no more, solutions are not unique.
+    needed, field = (2 * n, "complex") if model.is_complex else (n + 1, "real")
+    is_real_X = not (getattr(model, "design", None) or model.forms).is_complex  # type: ignore[attr-defined]
+    if m < needed and n > 1:
+        warn(
+            f"Too few measurements: {m} cannot determine {n} {field} unknowns. At "
+            f"least {needed} are needed, and about {2 * needed} are safe; for a "
+            "sparse signal use penalty='l1' with a larger theta."
+        )
+    elif model.is_complex and is_real_X and not np.iscomplex(task.reference).any():
+        warn(
+            "With field='complex' and a real X, x and its conjugate give the same "
+            "measurements: coef_ may be either."
+        )
+    elif not term.is_sparse and (mask := problem.undetermined(task)).any():
+        warn(
+            f"The measurements cannot determine {listed('unknown', np.flatnonzero(mask))}"
+            ": no row sees them, or none ties them to the others. Add such rows, or "
+            "disregard those entries of coef_."
+        )
+
+
+def warn_poor(solutions: Solutions, loss: str, is_robust: bool) -> None:
+    """Warn of fits that a constant matches, or that the stated noise cannot explain."""
+
+    def subject(failed: np.ndarray) -> str:
+        columns = listed("column", np.flatnonzero(failed))
+        return "The fit" if len(failed) == 1 else f"The fit of {columns}"
+
+    # One that did not converge has its own warning.
+    is_useless = solutions.extras["is_useless"] & solutions.converged
+    is_outside = (
+        solutions.extras["is_outside_noise"] & solutions.converged & ~is_useless
+    )
+    advice = "give init or raise n_init, in case this is a wrong minimum"
+    advice += "" if is_robust else "; set robust=True, in case some rows are faulty"
+    if is_useless.any():
+        warn(
+            f"{subject(is_useless)} is no better than a constant. Check X, lower theta, "
+            f"or set fit_intercept=True; {advice}."
+        )
+    if is_outside.any():
+        noise = "photon noise" if loss == "poisson" else "the inverse variances"
+        source = "y is in photons" if loss == "poisson" else "sample_weight holds those"
+        warn(
+            f"{subject(is_outside)} misses y by far more than {noise} allow"
+            f"{'s' * (loss == 'poisson')}. If {source}, check X and background; {advice}."
+        )

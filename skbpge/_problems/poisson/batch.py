@@ -1,0 +1,89 @@
+"""Many vectors of counts against one small X."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._likelihoods import Poisson
+from ..._numeric import EPS, Array
+from ...engine import Point
+from ...engine._convex import Net
+from ...engine._stacked import Stacked
+from ..batch import Batch
+from .certificate import optimality
+from .geometry import LEAST_CURVATURE
+
+# Multiplicative steps that shape the start. Each costs a tenth of a Newton step.
+SHAPING_STEPS = 10
+
+
+class SmallMatrix(NamedTuple):
+    """The columns of X that see something, and each row's outer product."""
+
+    live: Array
+    matrix: Array
+    table: Array
+
+    @classmethod
+    def of(cls, matrix: Array, live: Array) -> SmallMatrix:
+        """Keep the live columns."""
+        matrix = np.ascontiguousarray(matrix[:, live])
+        return cls(live, matrix, matrix[:, :, None] * matrix[:, None])
+
+
+@dataclass
+class PoissonBatch(Batch):
+    """As ``Program``, with a column of x, ``unit`` and ``price`` for each problem."""
+
+    X: SmallMatrix
+    likelihood: Poisson
+    g: Net
+    unit: Array
+    price: Array
+
+    def __post_init__(self) -> None:
+        self.sizes = self.likelihood.size()
+
+    def on(self, blocks: Array) -> PoissonBatch:
+        unit, price = self.unit.take(blocks, 1), self.price.take(blocks, 1)
+        return replace(
+            self, likelihood=self.likelihood.on(blocks), unit=unit, price=price
+        )
+
+    def transform(self, x: Array) -> Array:
+        return self.X.matrix @ x
+
+    def gradient(self, point: Point) -> Array:
+        return self.X.matrix.T @ self.likelihood.slope(point.z)
+
+    def block_values(self, point: Point) -> Array:
+        return self.likelihood.value(point.z)
+
+    def block_divergences(self, point: Point, base: Point) -> Array:
+        return self.likelihood.divergence(point.z, base.z) - 16 * EPS**2 * self.sizes
+
+    def hessians(self, point: Point, damping: Array) -> tuple[Stacked, Array]:
+        matrices = Stacked.combined(self.X.table, self.likelihood.curvature(point.z))
+        lifted = point.x + self.unit
+        floor = LEAST_CURVATURE * self.price / (lifted + (lifted == 0))
+        return matrices, np.maximum(matrices.diagonal(), floor)
+
+    def optimality(self, point: Point, objectives: Array) -> Array:
+        slopes = self.g.residual(point.x, point.gradient, 1.0) / self.price
+        return optimality(slopes, point.x * self.price, objectives, self.sizes, 8 * EPS)
+
+    def shown(self, x: Array) -> Array:
+        full = np.zeros((x.shape[1], len(self.X.live)))
+        full[:, self.X.live] = x.T
+        return full
+
+    def default_start(self) -> Point:
+        """Return the unit, with its flux moved towards the columns that the data favour."""
+        x, matrix = self.unit.copy(), self.X.matrix
+        for _ in range(SHAPING_STEPS):
+            x *= matrix.T @ self.likelihood.pull(matrix @ x)
+            x /= self.price
+        return Point(self, x)

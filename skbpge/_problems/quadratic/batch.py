@@ -1,0 +1,124 @@
+"""Many vectors of intensities against one small X."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._likelihoods import Amplitude, Likelihood
+from ..._numeric import EPS, TINY, Array, total
+from ...engine import Point
+from ...engine._convex import Net
+from ...engine._stacked import Stacked
+from ..base import Settings
+from ..batch import Batch, solve_batch
+from .frame import RIDGE
+from .geometry import PLAIN_DAMPING
+from .loss import cosine
+from .starts import LOWEST_WEIGHT, ROUGH_TOL, TRIAL_STEPS
+
+
+class RealRows(NamedTuple):
+    """X as a map from real unknowns to the real parts of z, one part above the other."""
+
+    matrix: Array
+    parts: int
+    # The outer products of each row's parts, in the order (0, 0), (1, 1), (0, 1).
+    table: Array
+
+    @classmethod
+    def of(cls, X: Array, is_complex: bool) -> RealRows:
+        """Split a matrix."""
+        if is_complex:
+            X = np.stack([X, 1j * X], axis=-1).reshape(len(X), -1)
+        rows = [X.real, X.imag] if X.dtype.kind == "c" else [X]
+        pairs = [a[:, :, None] * a[:, None] for a in rows]
+        if len(rows) == 2:
+            cross = rows[0][:, :, None] * rows[1][:, None]
+            pairs.append(cross + cross.transpose(0, 2, 1))
+        return cls(np.concatenate(rows), len(rows), np.concatenate(pairs))
+
+    def square(self, z: Array) -> Array:
+        """Return the squared magnitudes."""
+        return z * z if self.parts == 1 else np.add(*np.split(z * z, 2))
+
+    def gram(self, weights: Array) -> Stacked:
+        """Return the forms Σ weightsᵢ qᵢ(x), for each column of weights."""
+        rows = len(self.matrix)
+        return Stacked.combined(self.table[:rows], np.tile(weights, (self.parts, 1)))
+
+
+@dataclass
+class QuadraticBatch(Batch):
+    """As ``QuadraticLoss``, with a column of real unknowns for each problem."""
+
+    X: RealRows
+    likelihood: Likelihood
+    g: Net
+    power: Array
+
+    def __post_init__(self) -> None:
+        self.sizes = self.likelihood.size()
+
+    def on(self, blocks: Array) -> QuadraticBatch:
+        return replace(self, likelihood=self.likelihood.on(blocks))
+
+    def transform(self, x: Array) -> Array:
+        return self.X.matrix @ x
+
+    def gradient(self, point: Point) -> Array:
+        slopes = 2 * self.likelihood.slope(self.X.square(point.z))
+        return self.X.matrix.T @ (np.tile(slopes, (self.X.parts, 1)) * point.z)
+
+    def block_values(self, point: Point) -> Array:
+        return self.likelihood.value(self.X.square(point.z))
+
+    def block_divergences(self, point: Point, base: Point) -> Array:
+        square, rows = self.X.square, self.likelihood
+        before = square(base.z)
+        linear = total(rows.slope(before), square(point.z - base.z))
+        return (
+            linear + rows.divergence(square(point.z), before) - 16 * EPS**2 * self.sizes
+        )
+
+    def hessians(self, point: Point, damping: Array) -> tuple[Stacked, Array]:
+        X, rows, q = self.X, self.likelihood, self.X.square(point.z)
+        information, z = 4 * rows.information(q), np.split(point.z, X.parts)
+        stiffness = np.maximum(rows.stiffness(q), TINY)
+        # As for one problem, the damping has the shape of the covariance.
+        weights = [information * a * a + damping * stiffness * rows.weights for a in z]
+        weights += [information * z[0] * z[1]] if X.parts == 2 else []
+        matrices = Stacked.combined(X.table, np.concatenate(weights))
+        return matrices, PLAIN_DAMPING * stiffness * self.power
+
+    def optimality(self, point: Point, objectives: Array) -> Array:
+        slope = self.g.slope(point.x, point.gradient)
+        stiffness = np.maximum(self.likelihood.stiffness(self.X.square(point.z)), TINY)
+        square = total(slope, slope / self.power)
+        return cosine(square / stiffness, objectives, self.sizes, EPS)
+
+    def starts(self) -> Iterator[Array]:
+        """Yield the spectral start of each problem, and then the next eigenvector's."""
+        X, rows = self.X, self.likelihood
+        y = np.maximum(rows.y - rows.background, 0.0)
+        norms = X.square(X.matrix / np.sqrt(self.power.T)).sum(axis=1, keepdims=True)
+        weights = np.divide(rows.weights, norms, np.zeros_like(norms), where=norms > 0)
+        level = norms * total(weights, y) / (weights * norms).sum()
+        values = 1 - level / np.maximum(y, level / (1 - LOWEST_WEIGHT) + TINY)
+        covariance = X.gram(weights).matrices[0]
+        covariance += np.diag(RIDGE * covariance.diagonal())
+        whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+        vectors = np.linalg.eigh(whiten @ X.gram(weights * values).matrices @ whiten.T)[
+            1
+        ]
+        middle = Amplitude(y, weights, smoothing=y + RIDGE * level)
+        rough = replace(
+            self, likelihood=middle, g=Net(), power=covariance.diagonal()[:, None]
+        )
+        settings = Settings(tol=ROUGH_TOL**0.5, max_iter=TRIAL_STEPS)
+        for index in (-1, -min(1 + X.parts, len(whiten))):  # complex ones come in pairs
+            x = whiten.T @ vectors[:, :, index].T * np.sqrt(total(weights, y))
+            yield solve_batch(Point(rough, x), settings).x.T

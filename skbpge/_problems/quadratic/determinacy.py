@@ -1,0 +1,60 @@
+"""Which unknowns the measurements cannot determine, whatever their values."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..._numeric import TINY, Array, abs2, as_real, norm
+from ...engine._hessian import factored
+from ..newton import LEAST_DAMPING
+from .frame import random_vector
+from .measurements import General, Measurements
+
+
+def undetermined(
+    model: Measurements, weights: Array, power: Array, live: Array
+) -> Array:
+    """Return a mask of the unknowns that can change while no measurement does.
+
+    The Jacobian has the same rank at almost every x, so it is taken at a random one.
+    """
+    rng = np.random.default_rng(0)
+    x = random_vector(rng, power, model.is_complex)
+    z, used = model.transform(x), 1.0 * (weights > 0)
+    if isinstance(model, General):  # each row gets the same say
+        sizes = model.forms.by_matrix(abs2(z) / power[model.forms.row])
+    else:
+        sizes = abs2(z)
+    matrix = model.pull_and_gram(z, used, used / np.sqrt(sizes + TINY))[1]
+    is_free = model.reference is None
+    mask = ~live | loose(matrix, x, is_free, rng)
+    if is_free and not model.is_complex:  # unlinked groups each have their own sign
+        labels = connected_components(sparse.csr_array(matrix != 0), directed=False)[1]
+        mask |= labels != np.bincount(labels, live).argmax()
+    return mask
+
+
+def loose(matrix: Any, x: Array, is_free: bool, rng: np.random.Generator) -> Array:
+    """Return the unknowns that a Gauss–Newton matrix's null space moves.
+
+    If the global phase ``is_free``, it is held where most of the unknowns have it.
+    """
+    parts = matrix.shape[0] // len(x)
+    root = np.sqrt(matrix.diagonal().reshape(-1, parts).sum(axis=1)) + TINY**0.25
+    unit = sparse.diags_array(1 / root.repeat(parts))
+    ridge = sparse.diags_array(np.full(matrix.shape[0], LEAST_DAMPING))
+    solve, v = (
+        factored(unit @ matrix @ unit + ridge),
+        rng.standard_normal(matrix.shape[0]),
+    )
+    for _ in range(4):  # inverse iteration leaves only the null space
+        v = LEAST_DAMPING * solve(v)
+    move, phase = v.view(x.dtype), 1j * x * root
+    if is_free and parts == 2 and norm(phase):
+        turns = (move * phase.conj()).real[x != 0] / abs2(phase)[x != 0]
+        move = move - np.quantile(turns, 0.5, method="lower") * phase
+    return (
+        np.linalg.norm(as_real(move).reshape(-1, parts), axis=1) > LEAST_DAMPING**0.25
+    )

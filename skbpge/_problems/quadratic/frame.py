@@ -1,0 +1,121 @@
+"""What the starts for a linear X share, whatever y is."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._numeric import Array, abs2, as_real, inner
+from ...engine import HessianKernel
+from ...engine._hessian import factored
+from .. import newton
+from .measurements import RankOne
+
+# An X of this cost is large: its start trades digits and rows for time.
+LARGE = 2**20
+# Norms within this factor count as equal: less evens out chance differences too.
+EVEN_NORMS = 3.0
+# The ridge of the whitening: less follows near-dependent columns, and their noise.
+RIDGE = 1e-6
+
+
+@dataclass(frozen=True)
+class Start:
+    """A start, what it cost, and whether it is worth a full fit."""
+
+    x: Array
+    cost: float = 0.0
+    is_promising: bool = True
+
+
+def random_vector(rng: np.random.Generator, power: Array, is_complex: bool) -> Array:
+    """Return a random x that gives each column the same weight."""
+    v = rng.standard_normal(len(power) * (2 if is_complex else 1))
+    return (v.view(np.complex128) if is_complex else v) / np.sqrt(power)
+
+
+def rescaled(x: Array, q: Array, y: Array, weights: Array) -> Array:
+    """Scale x, whose intensities are q, to the size of y."""
+    size = inner(weights, np.abs(q))
+    return x * math.sqrt(inner(weights, np.abs(y)) / size) if size > 0 else x
+
+
+class Frame:
+    """Rows of X, weighted and scaled so that they look like Gaussian ones."""
+
+    def __init__(
+        self, model: RankOne, weights: Array, power: Array, stride: int, count: int
+    ) -> None:
+        self.is_large = model.design.cost >= LARGE
+        design, self.stride = model.design.sketch(stride, self.is_large)
+        self.model = RankOne(design, model.is_complex)
+        weights = weights[:: self.stride]
+        is_even = power.max() <= EVEN_NORMS * power.min()
+        rows = design.row_power(np.ones_like(power) if is_even else 1 / power)
+        used = (rows > 0) & (weights > 0)
+        self.count = min(count, int(np.count_nonzero(used)))
+        rows = rows / (weights @ rows / weights[used].sum()) if self.count else rows
+        self.rows = np.where(used, rows, 1.0)
+        self.weights = used * weights / self.rows
+        if self.rows.max() > EVEN_NORMS**2 * self.rows.min():
+            balanced = design.column_power(self.weights)
+            self.power = np.where(balanced > 0, balanced, power)
+        else:
+            self.power = power / self.stride
+
+    @property
+    def _holds_covariance(self) -> bool:
+        return self.model.n_real <= 2 * newton.CHEAP_UNKNOWNS
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return self.model.covariance(self.weights)
+
+    @cached_property
+    def whitening(self) -> HessianKernel | None:
+        """The kernel of the columns' covariance, if they are correlated."""
+        model, n = self.model, self.model.n_real
+        if not self._holds_covariance:
+            return None
+        # Compare the mean square eigenvalue with that of independent columns.
+        v = random_vector(np.random.default_rng(0), self.power, model.is_complex)
+        v += self.power**-0.5
+        back = model.pull(model.transform(v), self.weights)
+        spread = (abs2(back) @ (1 / self.power)) / (abs2(v) @ self.power)
+        if spread < 2 * (1 + model.shape[1] / max(self.count, 1)):
+            return None
+        ridge = RIDGE * self.power.repeat(n // len(self.power))
+        return HessianKernel(0.5 * (self._covariance + np.diag(ridge)))
+
+    @cached_property
+    def _whiten(self) -> Any:
+        return self.whitening and factored(self.whitening.matrix)
+
+    def descend(self, v: Array) -> Array:
+        """Return Xᴴv, preconditioned."""
+        back = self.model.adjoint(v)
+        if self._whiten is None:
+            return back / self.power
+        return self._whiten(as_real(back)).view(back.dtype)
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array, Array | None] | None:
+        """The SVD of X with unit columns, if it can be had, as real unknowns see it.
+
+        It is each unknown's unit, the squared singular values, and the right singular
+        vectors, which orthogonal columns do not need.
+        """
+        parts, design = 1 + self.model.is_complex, self.model.design
+        power = None if design.stored else design.gram_diagonal(self.weights)
+        if power is not None:
+            unit = np.where(power > 0, power, np.inf).repeat(parts) ** -0.5
+            return unit, 1.0 * (unit > 0), None
+        if not self._holds_covariance:
+            return None
+        is_even = self.power.max() <= EVEN_NORMS * self.power.min()
+        power = np.full(len(self.power), self.power.mean()) if is_even else self.power
+        unit = power.repeat(parts) ** -0.5
+        values, vectors = np.linalg.eigh(self._covariance * unit * unit[:, None])
+        return unit, np.maximum(values, 0.0), vectors

@@ -1,0 +1,137 @@
+"""``robust=True``: leave out the rows that lie far outside the noise."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._numeric import TINY, Array
+from ...engine import Point
+from .measurements import General
+from .search import Search
+from .starts import ROUGH_TOL, TRIAL_STEPS
+from .verdict import EXACT
+
+# Rows for each estimate of the noise: more make it steadier, and less local.
+BAND = 50
+# An outlier is this many deviations past the largest that chance gives so many rows.
+MARGIN_OF_CHANCE = 1.5
+# Round k leaves out what exceeds this power k of the worst row kept. Nearer 1 spares
+# the rows that a bad one drags along, and takes more rounds.
+TRIM = 0.8
+# The share of bright rows that a second start distrusts: more survives more outliers.
+SUSPECT = 0.2
+
+
+class Trimming:
+    """Alternates rough fits with leaving out the rows that they explain worst."""
+
+    def __init__(self, search: Callable[[Array], Search], weights: Array) -> None:
+        self._search, self._weights = search, weights
+        self._rows = search(weights).loss.likelihood
+
+    def without(self, mask: Array) -> Search:
+        """Return the objective of the other rows."""
+        return self._search(self._weights * ~mask)
+
+    def mean(self, x: Array, mask: Array) -> Array:
+        """Return the mean of every row."""
+        loss = self.without(mask).loss
+        return loss.signal(Point(loss, x)) + self._rows.background
+
+    def first(self, start: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Return a rough x and its outliers, given the start that any y leads to."""
+        y, used = self._rows.y, self._weights > 0
+        fits = [self._from(start(y), np.zeros(len(y), bool))]
+        search = self.without(fits[0][1])
+        if not search.verdict.is_fair(
+            search.loss.misfit(Point(search.loss, fits[0][0]))
+        ):
+            # So many rows may be hot that the start follows them.
+            top = np.quantile(np.abs(y[used]), 1 - SUSPECT)
+            fits.append(
+                self._from(start(np.clip(y, -top, top)), used & (np.abs(y) > top))
+            )
+        misses = [
+            (np.abs(y - self.mean(*fit)) * self._weights**0.5)[used] for fit in fits
+        ]
+        return fits[int(np.argmin(np.quantile(misses, 1 - SUSPECT, axis=1)))]
+
+    def _from(self, x: Array, mask: Array) -> tuple[Array, Array]:
+        if isinstance(self.without(mask).loss.model, General):
+            x = self._refit(x, mask)[0]  # their start was fitted with other weights
+        x, mask = self.settled(x, mask)
+        # A row that no other row backs up looks bad for as long as it is left out. So
+        # with the gross errors gone, all the others get a second chance.
+        sizes = self._deviations(x, mask)
+        gross = mask & (sizes > max(math.sqrt(sizes.max()), 10.0))
+        if np.array_equal(gross, mask):
+            return x, mask
+        x, is_done = self._refit(x, gross)
+        return self.settled(x, gross, is_done)
+
+    def settled(
+        self, x: Array, mask: Array, is_done: bool = False
+    ) -> tuple[Array, Array]:
+        """Leave out the worst rows and refit, until the rest agree.
+
+        A row that was left out returns as soon as the fit explains it.
+        """
+        for k in range(1, BAND):
+            sizes, before = self._deviations(x, mask), mask
+            worst = sizes.max(where=~mask, initial=0.0)
+            mask = sizes > np.where(mask, 1.0, max(TRIM**k * worst, 1.0))
+            if is_done and np.array_equal(mask, before):
+                break
+            x, is_done = self._refit(x, mask)
+        return x, mask
+
+    def _deviations(self, x: Array, mask: Array) -> Array:
+        spare = self.without(mask).verdict.spare
+        return deviations(self._rows.y, self.mean(x, mask), self._weights, spare)
+
+    def _refit(self, x: Array, mask: Array) -> tuple[Array, bool]:
+        """Take some steps; tell also whether more would change little."""
+        rough = {"tol": ROUGH_TOL, "max_iter": 2 * TRIAL_STEPS, "callback": None}
+        result = self.without(mask).run(x, **rough)
+        values = result.history["objective"]
+        return result.x, result.stop_reason != "max_iter" or values[-1] >= 0.9 * values[
+            0
+        ]
+
+
+def deviations(y: Array, mean: Array, weights: Array, spare: float) -> Array:
+    """Return each residual over the most that the noise explains at its level.
+
+    The noise is estimated in bands of rows with like means. It may grow with
+    the mean, as photon noise does, so no model of it is assumed.
+    """
+    used = np.flatnonzero(weights)
+    root, level, m = np.sqrt(weights[used]), np.abs(mean[used]), len(used)
+    errors, level = root * np.abs(y - mean)[used], root * level
+    order = np.argsort(-level)
+    # Bright rows are few and unlike, so the bands double in size from the top.
+    cuts = BAND * (2 ** np.arange(1, max(int(math.log2(m / BAND + 1)), 1)) - 1)
+    bands = np.split(order, cuts)[::-1]
+    levels = np.array([np.median(level[band]) for band in bands])
+    noises = np.maximum.accumulate([_spread(errors[band]) for band in bands])
+    noise = np.interp(level, levels, noises) * np.maximum(
+        level / (levels[-1] + TINY), 1
+    )
+    noise *= max(spare, 1 / m) ** -0.5  # a fit absorbs the rest
+    # Neither one count nor what a solver leaves of exact data is far from anything.
+    values = np.unique(y[used])
+    quantum = np.diff(values).min() if 1 < len(values) < 0.9 * m else 0.0
+    floor = np.maximum(root * quantum, 100 * EXACT * (level + level.mean()))
+    limit = math.sqrt(2 * math.log(m + 1)) + MARGIN_OF_CHANCE
+    result = np.zeros(len(y))
+    result[used] = errors / (limit * np.maximum(noise, floor) + TINY)
+    return result
+
+
+def _spread(errors: Array) -> float:
+    """Return the root mean square of the errors that are not far above the median."""
+    spread = np.median(errors) / 0.6745  # a Gaussian's median size
+    for _ in range(3):  # rows that the fit follows closely pull the median down
+        spread = np.sqrt(np.mean(errors[errors <= 4 * spread] ** 2))
+    return float(spread)

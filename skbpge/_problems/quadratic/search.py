@@ -1,0 +1,186 @@
+"""Fits from one start after another, for one vector of intensities."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from ..._numeric import Array
+from ...engine import Convex, Point, QuarticKernel, Result
+from ..base import Settings
+from ..term import projected
+from .frame import Start, random_vector
+from .general_starts import reflections
+from .geometry import geometry
+from .loss import QuadraticLoss, QuadraticOptimality
+from .measurements import General
+from .phase import turned
+from .plan import Plan
+from .starts import ROUGH_STEPS
+from .verdict import EXACT, SAME, Verdict
+
+# The most starts of n_init="auto"; sparse ones are cheaper, and get twice as many.
+MAX_STARTS = 20
+# It begins none after this much work, a few seconds: more rescues more, and fails slower.
+BUDGET = 2e10
+# After a fair fit the budget is this share, as another start seldom does better.
+FAIR_BUDGET = 0.05
+# It also gives up after this many starts have done no better than zero.
+MAX_TRAPPED = 3
+
+
+@dataclass(frozen=True)
+class Search:
+    """One objective, and the means to minimise it."""
+
+    loss: QuadraticLoss
+    g: Convex
+    plan: Plan
+    verdict: Verdict
+    settings: Settings
+
+    def run(self, x0: Array, **changes: Any) -> Result:
+        """Run the engine once."""
+        loss, g, plan = self.loss, self.g, self.plan
+        settings = replace(self.settings, **changes)
+        kernel: Any = geometry(settings.kernel, loss, plan.power, plan.live)
+        step: Any = settings.adaptive_step()
+        if settings.is_fixed:
+            rows = loss.likelihood
+            mu = float(rows.weights @ (plan.norms * np.abs(rows.y - rows.background)))
+            step = settings.fixed_step(3 * float(rows.weights @ plan.norms**2) + mu, mu)
+            kernel = QuarticKernel()
+        optimality = QuadraticOptimality(loss, g, plan.power)
+        parts = {"kernel": kernel, "penalty": g, "step": step, "optimality": optimality}
+        return settings.run(loss, self._inside(x0), **parts)
+
+    def _inside(self, x: Array) -> Point:
+        """Return a start in the domains of g and of the likelihood."""
+        x = x * self.plan.live if self.loss.term.is_net else x
+        for nudge in (0.0, EXACT**0.5):  # a count cannot have a mean of exactly zero
+            if nudge:
+                model, rng = self.loss.model, np.random.default_rng(0)
+                noise = random_vector(rng, self.plan.power, model.is_complex)
+                x = (
+                    x
+                    + nudge
+                    * math.sqrt(self.loss.size / len(x))
+                    * noise
+                    * self.plan.live
+                )
+            is_free = self.loss.term.is_net and math.isfinite(self.g.value(x))
+            point = Point(self.loss, x if is_free else projected(self.g, x))
+            if math.isfinite(point.value):
+                break
+        return point
+
+    def best(
+        self, starts: Iterator[Start], n_init: int | None, best: Result | None = None
+    ) -> Result:
+        """Fit from the starts, and keep the best, which may be one known already."""
+        is_auto, cost = n_init is None, self.loss.model.cost
+        limit = n_init or MAX_STARTS * (2 if self.loss.term.is_sparse else 1)
+        reserve: list[Array] = []
+        spent, budget = 0.0, BUDGET if is_auto else math.inf
+        # With few rows to spare, even a wrong minimum may be found twice.
+        n_trapped, n_found, n_needed = (
+            0,
+            int(best is not None),
+            2 + (self.verdict.spare < 0.5),
+        )
+        for start in islice(starts, limit):
+            spent += start.cost
+            if not start.is_promising:
+                reserve.append(start.x)
+            else:
+                steps = math.inf
+                if is_auto and best is not None:
+                    steps = min((budget - spent) / cost, 4 * best.n_iter)
+                result = self._from(start.x, steps, best)
+                spent += result.n_iter * cost
+                if result.stop_reason == "callback":
+                    return result
+                # Zero traps many starts, so two that end there prove nothing.
+                is_trapped = self.is_trapped(result)
+                n_trapped += is_trapped
+                agrees = best is not None and self.verdict.agree(
+                    best.objective, result.objective
+                )
+                n_found += agrees and not is_trapped
+                if best is None or (result.objective < best.objective and not agrees):
+                    n_found = 1
+                    best = self._reflected(result) if n_init != 1 else result
+                misfit = self.misfit(best)
+                is_enough = n_trapped == MAX_TRAPPED or self.settings.is_fixed
+                is_enough |= n_found >= n_needed + self.verdict.is_useless(misfit)
+                if is_auto and (is_enough or self.is_good(best, misfit)):
+                    return best
+                if (
+                    is_auto
+                    and self.verdict.is_fair(misfit)
+                    and not self.loss.term.is_sparse
+                ):
+                    budget = FAIR_BUDGET * BUDGET
+            if spent > budget:
+                break
+        if reserve:
+            result = self.run(min(reserve, key=lambda x: Point(self.loss, x).value))
+            best = result if best is None or result.objective < best.objective else best
+        assert best is not None
+        return best
+
+    def _from(self, x: Array, steps: float, rival: Result | None) -> Result:
+        """Fit from a start, but past so many steps only if it is beating the rival."""
+        limit = int(min(self.settings.max_iter, max(steps, ROUGH_STEPS / 5)))
+        runs = [self.run(v, max_iter=limit) for v in turned(self.loss, x)]
+        result = min(runs, key=lambda run: run.objective)
+        is_cut = result.stop_reason == "max_iter" and limit < self.settings.max_iter
+        is_ahead = rival is not None and result.objective < rival.objective
+        return self.run(result.x) if is_cut and is_ahead else result
+
+    def _reflected(self, result: Result) -> Result:
+        """Try the mirror images of a minimum of general forms, if it is not good."""
+        if not isinstance(self.loss.model, General) or self.settings.is_fixed:
+            return result
+        if not is_finished(result) or self.is_good(result, self.misfit(result)):
+            return result
+        for x in reflections(self.loss.model, self.loss, result.x, self.plan.power):
+            other = self._from(x, 0, result)
+            if other.objective < (1 - SAME) * result.objective:
+                return other
+        return result
+
+    def misfit(self, result: Result) -> float:
+        """Return a fit's objective without the penalty."""
+        if self.loss.term.smooth is None:
+            return result.objective - self.g.value(result.x)
+        return self.loss.misfit(Point(self.loss, result.x))
+
+    def is_good(self, result: Result, misfit: float) -> bool:
+        """Tell whether a fit explains the data, and not by having too many unknowns."""
+        term, verdict = self.loss.term, self.verdict
+        if term.is_sparse and np.count_nonzero(result.x) > self.plan.most_entries:
+            return False
+        # A penalty adds some misfit, and forms of unequal size can hide much in little.
+        share = EXACT**2.5 if isinstance(self.loss.model, General) else EXACT
+        is_exact = verdict.is_exact(misfit, 100 * EXACT if term.theta else share)
+        return bool(is_exact or verdict.is_within_noise(misfit))
+
+    def is_trapped(self, result: Result) -> bool:
+        """Tell whether a fit did no better than zero."""
+        return result.objective >= (1 - SAME) * self.at_zero()
+
+    def at_zero(self) -> float:
+        """Return the objective at x = 0."""
+        zero = self.loss.zero()
+        return zero.value + self.g.value(zero.x)
+
+
+def is_finished(result: Result) -> bool:
+    """Tell a fit that has settled from one that was cut short on purpose."""
+    if result.stop_reason == "max_iter":
+        return result.n_iter >= 2 * ROUGH_STEPS  # so long a run is stuck
+    return result.stop_reason in ("optimality", "stalled")

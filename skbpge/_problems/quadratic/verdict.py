@@ -1,0 +1,74 @@
+"""How well a fit explains the data: which ends a search, and what is worth a warning."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._likelihoods import Likelihood
+from ..._numeric import Array, total
+
+# A fit that leaves this share of the data is exact: more accepts shallow wrong minima.
+EXACT = 1e-6
+# A fit that leaves this share of a constant's misfit is fair, and earns few more starts.
+FAIR = 0.1
+# χ² over its degrees of freedom, above which the stated noise cannot be the cause.
+FAR_OUTSIDE = 3.0
+# Objectives this close are one minimum: closer takes more starts to agree.
+SAME = 1e-5
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What misfits mean, for one right-hand side or for the columns of a batch."""
+
+    size: Any
+    # The misfit of the best constant.
+    constant: Any
+    # The degrees of freedom, and their share of the rows.
+    dof: int
+    spare: float
+    # χ² over the misfit, if the noise is stated.
+    chi_squared: float | None
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, n_real: int, is_stated: bool) -> "Verdict":
+        """Return the verdict for a fit of so many real unknowns."""
+        rows, m = likelihood, int(np.count_nonzero(likelihood.weights))
+        mean = total(rows.weights, rows.y - rows.background) / rows.weights.sum()
+        flat = np.zeros(rows.y.shape) + (
+            np.maximum(mean, 0) if rows.needs_positive else mean
+        )
+        dof, scale = max(m - n_real, 0), rows.chi_squared if is_stated else None
+        return cls(rows.size(), rows.value(flat), dof, dof / m, scale)
+
+    def is_exact(self, misfit: Any, share: float = EXACT) -> Any:
+        """Tell whether next to nothing is left."""
+        return misfit <= share * np.minimum(
+            self.size, self.constant + share * self.size
+        )
+
+    def is_within_noise(self, misfit: Any) -> Any:
+        """Tell whether the stated noise accounts for what is left, and for little more."""
+        if self.chi_squared is None or not self.dof:
+            return np.zeros_like(misfit, bool)
+        miss = np.abs(self.chi_squared * misfit - self.dof)
+        return (miss <= 3 * (2 * self.dof) ** 0.5) & self.is_fair(misfit)
+
+    def is_outside_noise(self, misfit: Any) -> Any:
+        """Tell whether far more is left than the stated noise accounts for."""
+        limit = FAR_OUTSIDE * (self.dof + 10)
+        return (self.chi_squared or 0.0) * misfit > limit
+
+    def is_fair(self, misfit: Any) -> Any:
+        """Tell whether most is explained, and not merely by having many unknowns."""
+        is_close = misfit <= FAIR * self.spare**2 * self.constant
+        return is_close & np.logical_not(self.is_outside_noise(misfit))
+
+    def is_useless(self, misfit: Any) -> Any:
+        """Tell whether a constant does as well."""
+        return (misfit >= (1 - SAME) * self.constant) & (misfit > EXACT**2 * self.size)
+
+    def agree(self, a: Array | float, b: Array | float) -> Any:
+        """Tell whether two objectives are those of one minimum."""
+        return np.abs(a - b) <= SAME * np.abs(a) + SAME**4 * self.size

@@ -1,0 +1,127 @@
+"""Linear algebra on many small positive definite matrices at once."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._numeric import Array
+from ._subproblem import MAX_ROUNDS, nonnegative_step
+
+# Up to this size, arithmetic across the matrices beats a LAPACK call for each.
+TINY_MATRIX = 12
+
+
+class Stacked:
+    """Matrices of shape (k, n, n). Vectors are the k columns of an (n, k) array.
+
+    Tiny matrices lie in memory with k last, so that each entry is one long vector.
+    """
+
+    def __init__(self, matrices: Array) -> None:
+        self.matrices = matrices
+
+    @classmethod
+    def combined(cls, table: Array, weights: Array) -> Stacked:
+        """Return Σᵢ weights[i, k] table[i], for a table of shape (m, n, n)."""
+        m, n, _ = table.shape
+        flat = table.reshape(m, n * n)
+        if n <= TINY_MATRIX:
+            return cls((flat.T @ weights).reshape(n, n, -1).transpose(2, 0, 1))
+        return cls((weights.T @ flat).reshape(-1, n, n))
+
+    @property
+    def _is_across(self) -> bool:
+        k, n, _ = self.matrices.shape
+        return n <= TINY_MATRIX and k > n * n
+
+    def diagonal(self) -> Array:
+        """Return a writable view of the diagonals."""
+        return np.einsum("kii->ik", self.matrices)
+
+    def plus_diagonal(self, extra: Array) -> Stacked:
+        """Return the matrices with more on their diagonals."""
+        total = Stacked(self.matrices.copy("K"))
+        total.diagonal()[...] += extra
+        return total
+
+    def take(self, index: Array) -> Stacked:
+        """Return some of the matrices."""
+        if self._is_across:
+            return Stacked(
+                self.matrices.transpose(1, 2, 0).take(index, 2).transpose(2, 0, 1)
+            )
+        return Stacked(self.matrices[index])
+
+    def times(self, v: Array) -> Array:
+        """Return each matrix times its column of v."""
+        if self._is_across:
+            return np.einsum("kij,jk->ik", self.matrices, v)
+        return (self.matrices @ np.ascontiguousarray(v.T)[:, :, None])[:, :, 0].T
+
+    def solve(self, b: Array, free: Array | None = None) -> Array:
+        """Solve each system on its ``free`` entries, with zeros for the others."""
+        if self._is_across:
+            return _eliminate(self.matrices.transpose(1, 2, 0), b, free)
+        if free is None or free.all():
+            return np.linalg.solve(self.matrices, b.T[:, :, None])[:, :, 0].T
+        # Gather the free entries first, and pad the smaller systems with the identity.
+        (n, k), size = b.shape, max(int(free.sum(axis=0).max()), 1)
+        order = np.argsort(~free.T, axis=1, kind="stable")[:, :size]
+        each = np.arange(k)[:, None]
+        used, rows = free.T[each, order], (each * n + order) * n
+        part = np.ascontiguousarray(self.matrices).take(
+            rows[:, :, None] + order[:, None]
+        )
+        part *= used[:, :, None] & used[:, None]
+        np.einsum("kii->ki", part)[...] += ~used
+        x = np.zeros((k, n))
+        x[each, order] = np.linalg.solve(part, (b.T[each, order] * used)[:, :, None])[
+            ..., 0
+        ]
+        return x.T
+
+    def nonnegative_step(self, y: Array, slope: Array) -> Array:
+        """Minimise each ⟨slope, x − y⟩ + ½ (x − y)ᵀ M (x − y) over x ≥ 0.
+
+        Guess the zeros and solve for the rest. Drop what comes out negative, and once
+        nothing does, free the zeros that want to rise.
+        """
+        result, left = np.empty_like(y), np.arange(y.shape[1])
+        part, free = self, y > 0
+        for _ in range(MAX_ROUNDS // 2):
+            if len(left) <= 4:  # too few to share the overhead of a round
+                break
+            x = y * free
+            x -= part.solve(slope + part.times(x - y), free)
+            leaves = x < 0
+            is_feasible = ~leaves.any(axis=0)
+            wrong = leaves | (is_feasible & ~free & (slope + part.times(x - y) < 0))
+            result[:, left] = x
+            again = np.flatnonzero(wrong.any(axis=0))
+            left, free = left[again], (free ^ wrong).take(again, 1)
+            if len(again) < y.shape[1]:
+                part, y, slope = (
+                    part.take(again),
+                    y.take(again, 1),
+                    slope.take(again, 1),
+                )
+        for k, column in enumerate(left.tolist()):
+            result[:, column] = nonnegative_step(part.matrices[k], y[:, k], slope[:, k])
+        return result
+
+
+def _eliminate(matrices: Array, b: Array, free: Array | None) -> Array:
+    """Solve (n, n, k) systems by Gauss's elimination on their upper triangles."""
+    n, rows, x = len(b), [matrices[i, i:].copy() for i in range(len(b))], b.copy()
+    for j, row in enumerate(rows):
+        # An entry that is not free has an infinite pivot.
+        inverse = (1.0 if free is None else free[j]) / row[0]
+        factors = row[1:] * inverse
+        for i in range(j + 1, n):
+            rows[i] -= factors[i - j - 1] * row[i - j :]
+        x[j + 1 :] -= factors * x[j]
+        x[j] *= inverse
+        rows[j] = factors
+    for j in range(n - 2, -1, -1):
+        x[j] -= np.einsum("ik,ik->k", rows[j], x[j + 1 :])
+    return x

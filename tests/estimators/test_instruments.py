@@ -1,0 +1,269 @@
+"""Phase retrieval and state estimation as instruments pose them."""
+
+import warnings
+
+import numpy as np
+import pytest
+from helpers import IGNORE_CONVERGENCE, error, numerical_gradient
+from instruments import (
+    fourier_ptychography,
+    grid,
+    meters,
+    ptychography,
+    specimen,
+    through_focus,
+)
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import fft
+from scipy.linalg import block_diag
+from scipy.special import kl_div
+
+from skbpge import QuadraticInverseRegressor, QuadraticInverseRegressorCV
+from skbpge.datasets import make_quadratic_inverse
+from skbpge.operators import CodedDiffraction
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+LOSSES = ["intensity", "amplitude", "poisson"]
+
+
+def gaussian(m, d, field="complex", seed=0):
+    return make_quadratic_inverse(m, d, density=1, field=field, random_state=seed)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_dominant_unknown(seed):
+    rng = np.random.default_rng(seed)
+    X = np.exp(2j * np.pi * rng.random((90, 31)))
+    x = np.r_[rng.standard_normal(60).view(complex) / 2**0.5, 77]
+    assert error(QuadraticInverseRegressor().fit(X, np.abs(X @ x) ** 2).coef_, x) < 1e-6
+
+
+def test_a_mirror_minimum():
+    beacons, x = np.array([[-6, -2], [1, 0], [11, 1]]), np.array([-3, -6, 1])
+    forms = [np.block([[np.eye(2), -b[:, None]], [-b, b @ b]]) for b in beacons]
+    forms = np.array([*forms, np.diag([0, 0, 1])])
+    found = QuadraticInverseRegressor().fit(forms, forms @ x @ x).coef_
+    assert_allclose(found / found[2], x, rtol=1e-6)
+
+
+def test_coded_diffraction_from_three_masks(rng):
+    X = CodedDiffraction(np.exp(2j * np.pi * rng.random((3, 24, 24))))
+    x = rng.standard_normal(2 * 24 * 24).view(complex)
+    assert error(QuadraticInverseRegressor().fit(X, np.abs(X @ x) ** 2).coef_, x) < 1e-5
+
+
+def lazy(matrix):
+    return pytest.importorskip("dask.array").from_array(matrix)
+
+
+@pytest.mark.parametrize(
+    ("field", "loss", "form"),
+    [
+        *(
+            (field, loss, np.asarray)
+            for field in ("real", "complex")
+            for loss in LOSSES
+        ),
+        ("complex", "poisson", lazy),
+    ],
+)
+def test_the_detectors_model_is_stationary(field, loss, form, rng):
+    X, _, x = gaussian(120, 5, field)
+    known = {
+        "reference": 3 * gaussian(120, 1, field, 1)[0][:, 0],
+        "background": rng.random(120),
+    }
+    x *= 4
+
+    def mean(v, c):
+        return np.abs(X @ v + known["reference"]) ** 2 + known["background"] + c
+
+    def misfit(v, c):
+        if loss == "amplitude":
+            eps = 1e-3 * y.mean()
+            return 0.5 * np.sum((np.sqrt(mean(v, c) + eps) - np.sqrt(y + eps)) ** 2)
+        return np.sum(
+            kl_div(y, mean(v, c)) if loss == "poisson" else (mean(v, c) - y) ** 2 / 4
+        )
+
+    y = rng.poisson(mean(x, 20))
+    est = QuadraticInverseRegressor(loss=loss, fit_intercept=True, tol=1e-7, n_init=1)
+    v, c = est.fit(form(X), y, **known).coef_, est.intercept_
+    assert np.linalg.norm(v - x) < 0.05 * np.linalg.norm(x)  # the phase too
+    assert est.objective_ == pytest.approx(misfit(v, c))
+    assert np.abs(numerical_gradient(lambda u: misfit(u, c), v)).max() < 0.01
+    assert misfit(v, c) <= min(misfit(v, c - 1e-3), misfit(v, c + 1e-3))
+    assert_allclose(np.asarray(est.predict(form(X), **known)), mean(v, c))
+    with pytest.raises(ValueError, match="reference is missing"):
+        est.predict(X, background=0)
+
+
+def test_general_forms_with_an_offset(rng):
+    A, x = rng.standard_normal((40, 4, 4)), rng.standard_normal(4)
+    est = QuadraticInverseRegressor(fit_intercept=True)
+    est.fit(A, A @ x @ x - 3, background=2)
+    assert (error(est.coef_, x), est.intercept_) == pytest.approx((0, -5), abs=1e-6)
+    assert_allclose(est.predict(A), A @ x @ x - 3, atol=1e-5)
+
+
+def test_the_search_has_the_whole_model(rng):
+    X, _, x = gaussian(150, 4)
+    reference = rng.standard_normal((150, 2))
+    Y = rng.poisson(np.abs((X @ (9 * x))[:, None] + 9 * reference) ** 2 + 30)
+    Y[5, 1] = 10**5
+    est = QuadraticInverseRegressorCV(
+        thetas=[0.01, 30], cv=2, loss="poisson", fit_intercept=True, robust=True
+    )
+    est.fit(X, Y, background=10, reference=9 * reference)
+    assert est.theta_ == 0.01
+    assert_allclose(est.coef_, [9 * x] * 2, atol=0.5)
+    assert_allclose(est.intercept_, 20, atol=8)
+    assert np.argwhere(est.outliers_).tolist() == [[1, 5]]
+
+
+@pytest.mark.parametrize("field", ["real", "complex"])
+@pytest.mark.parametrize(
+    "settings", [{}, {"loss": "poisson"}, {"theta": 0.1, "penalty": "l2"}]
+)
+def test_a_batch_equals_its_single_fits(settings, field, rng):
+    X = gaussian(60, 4, field)[0]
+    Y = rng.poisson(np.abs(X @ (8 * gaussian(4, 30, field, 1)[0])) ** 2 + 5)
+    est = QuadraticInverseRegressor(**settings, tol=1e-6)
+    batch = est.fit(X, Y, background=5).coef_
+    assert [h["objective"][-1] for h in est.history_] == est.objective_.tolist()
+    singles = [est.fit(X, y, background=5).coef_ for y in Y.T[::5]]
+    assert_allclose(batch[::5], singles, atol=1e-4)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_hot_pixels(loss, rng):
+    X, x, _, _ = ptychography(rng, width=16, step=3, count=7)
+    x *= np.sqrt(300 / np.mean(np.abs(X @ x) ** 2))
+    y, hot = rng.poisson(np.abs(X @ x) ** 2), rng.choice(X.shape[0], 6)
+    est = QuadraticInverseRegressor(loss=loss, tol=1e-2, n_init=1)
+    clean = error(est.fit(X, y).coef_, x)
+    assert est.set_params(robust=True).fit(X, y).outliers_.sum() <= 1
+    y[hot] = 10 * y.max()
+    assert error(est.fit(X, y).coef_, x) < 1.5 * clean
+    assert est.outliers_[hot].all()
+    assert est.outliers_.sum() <= 7
+
+
+@pytest.mark.parametrize("share", [0, 0.08])
+@pytest.mark.parametrize("noise", ["none", "photon", "even", "relative"])
+def test_robust_finds_just_the_gross_errors(noise, share, rng):
+    X, q, x = gaussian(400, 30, "real")
+    y = {
+        "none": q,
+        "photon": rng.poisson(q) * 1.0,
+        "even": rng.normal(q, 2),
+        "relative": q * rng.normal(1, 0.03, 400),
+    }[noise]
+    clean, bad = (
+        error(QuadraticInverseRegressor().fit(X, y).coef_, x),
+        rng.random(400) < share,
+    )
+    y = y + bad * q.max() * rng.uniform(3, 20, 400)
+    est = QuadraticInverseRegressor(robust=True).fit(X, y)
+    assert_array_equal(est.outliers_, bad)
+    assert error(est.coef_, x) < 1.5 * clean + 1e-6
+
+
+def test_a_large_grid_and_its_bad_meter(real_data, rng):
+    forms, voltages, errors = grid(real_data("pglib.npz"), "case1354_pegase", rng)
+    y, weights = rng.normal(forms(voltages), errors), errors**-2
+    flat = QuadraticInverseRegressor(init=np.ones(1354)).fit(forms, y, weights)
+    assert (
+        error(QuadraticInverseRegressor().fit(forms, y, weights).coef_, flat.coef_)
+        < 1e-6
+    )
+    bad = 3 * 1354 + np.argsort(np.abs(y[3 * 1354 :]))[-3]
+    y[bad] *= -1
+    est = QuadraticInverseRegressor(robust=True).fit(forms, y, weights)
+    assert np.flatnonzero(est.outliers_).tolist() == [bad]
+    assert error(est.coef_, voltages) < 1.1 * error(flat.coef_, voltages)
+
+
+LINE = meters(np.arange(3), np.arange(1, 4), np.full(3, 2 - 9j), 4)
+VOLTAGES = np.array([1.02, 1, 0.99, 0.98]) * np.exp(-0.05j * np.arange(4))
+
+
+def test_a_branch_without_a_meter():
+    kept = LINE[[0, 1, 2, 3, 4, 5, 10, 11, 12, 13, 16, 17]]
+    with pytest.warns(UserWarning, match=r"cannot determine unknowns (0, 1|2, 3):"):
+        QuadraticInverseRegressor().fit(kept, kept(VOLTAGES))
+    assert (
+        error(QuadraticInverseRegressor().fit(LINE, LINE(VOLTAGES)).coef_, VOLTAGES)
+        < 1e-6
+    )
+
+
+def test_groups_of_real_unknowns_with_signs_of_their_own():
+    X = block_diag(gaussian(20, 3, "real")[0], gaussian(20, 2, "real")[0])
+    with pytest.warns(UserWarning, match="cannot determine unknowns 3, 4:"):
+        QuadraticInverseRegressor().fit(X, X.sum(axis=1) ** 2)
+
+
+def test_a_fit_far_outside_the_stated_noise_warns():
+    y = LINE(VOLTAGES) * np.where(np.arange(18) == 14, -1, 1)
+    with pytest.warns(UserWarning, match="inverse variances.*robust=True"):
+        QuadraticInverseRegressor().fit(LINE, y, np.full(18, 1e4))
+
+
+def test_a_fit_worse_than_a_constant_warns():
+    X, y, _ = gaussian(100, 5)
+    with pytest.warns(UserWarning, match="no better than a constant.*fit_intercept"):
+        QuadraticInverseRegressor().fit(X, y + 1000)
+
+
+def test_counts_in_a_row_that_sees_nothing():
+    with pytest.warns(UserWarning, match="row 1 were left out"):
+        est = QuadraticInverseRegressor(loss="poisson").fit([[1], [0], [2]], [4, 3, 16])
+    assert_allclose(est.coef_, [2])
+
+
+@pytest.mark.parametrize(
+    ("settings", "data", "message"),
+    [
+        ({"loss": "poisson"}, {"y": [-1, 1]}, "needs counts"),
+        ({}, {"reference": [1, 2, 3]}, "reference must"),
+        ({}, {"reference": np.nan}, "reference contains NaN"),
+        ({}, {"background": -1}, "background must"),
+        ({}, {"X": np.ones((2, 1, 1)), "reference": 1}, "reference is added to Xx"),
+        ({"step": "fixed"}, {"reference": 1}, "reference needs"),
+        ({"step": "fixed", "robust": True}, {}, "robust and fit_intercept need"),
+    ],
+)
+def test_bad_input(settings, data, message):
+    with pytest.raises(ValueError, match=message):
+        QuadraticInverseRegressor(**settings).fit(
+            **{"X": [[1], [2]], "y": [1, 4], **data}
+        )
+
+
+@pytest.mark.filterwarnings(IGNORE_CONVERGENCE)
+def test_fourier_ptychography(real_data, rng):
+    X, seen = fourier_ptychography(real_data("fpm_blood.npz"))
+    x = fft.fftshift(fft.fft2(specimen(144, rng, grain=3))).ravel() * seen
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The measurements cannot determine")
+        est = QuadraticInverseRegressor().fit(X, np.abs(X @ x) ** 2)
+    assert error(est.coef_, x) < 1e-4
+
+
+def test_a_camera_offset(real_data):
+    data = real_data("pyotf_psf.npz")
+    est = QuadraticInverseRegressor(loss="amplitude", fit_intercept=True)
+    est.fit(*through_focus(data, np.arange(-8, 9, 2)))
+    X, y = through_focus(data, np.arange(-7, 9, 2))
+    assert np.sqrt(np.mean((np.sqrt(est.predict(X)) - np.sqrt(y)) ** 2)) < 1.62
+
+
+def test_the_rows_of_a_fibre(real_data, rng):
+    rows = real_data("mmf_tm.npz")["TM"][::10]
+    X = np.exp(2j * np.pi * rng.random((440, 110)))
+    rows = rows * np.sqrt(1000 / np.mean(np.abs(X @ rows.T) ** 2))
+    est = QuadraticInverseRegressor(loss="poisson").fit(
+        X, rng.poisson(np.abs(X @ rows.T) ** 2)
+    )
+    assert max(map(error, est.coef_, rows)) < 0.06
