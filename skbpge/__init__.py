@@ -1,6 +1,6 @@
 """scikit-learn estimators for Poisson and quadratic inverse problems."""
 
-from . import datasets, engine, operators, penalties
+from . import datasets, engine, inference, operators, penalties
 from ._estimators import (
     PoissonInverseRegressor,
     PoissonInverseRegressorCV,
@@ -10,11 +10,13 @@ from ._estimators import (
 from ._imaging import deconvolve
 from ._phase import align_phase
 from ._plotting import ConvergenceDisplay
+from .inference import FitDisplay
 
 __version__ = "1.0.0"
 
 __all__ = [
     "ConvergenceDisplay",
+    "FitDisplay",
     "PoissonInverseRegressor",
     "PoissonInverseRegressorCV",
     "QuadraticInverseRegressor",
@@ -23,6 +25,7 @@ __all__ = [
     "datasets",
     "deconvolve",
     "engine",
+    "inference",
     "operators",
     "penalties",
 ]

@@ -191,10 +191,10 @@ class Poisson(Likelihood):
         is_cautious: bool = True,
     ) -> None:
         self.counts = y if weights.min() == weights.max() == 1 else weights * y
-        self._constant = 0.0
+        self.constant = 0.0
         if exposure is not None:
             blind = (exposure == 0) & (weights > 0)
-            self._constant = total(weights, kl_div(y * blind, background * blind))
+            self.constant = total(weights, kl_div(y * blind, background * blind))
             self.counts, weights = self.counts * ~blind, weights * exposure
             divisor = np.where(exposure == 0, 1.0, exposure)
             y, background = y / divisor, background / divisor
@@ -219,7 +219,7 @@ class Poisson(Likelihood):
         np.divide(gap, logs, out=logs)
         np.log1p(np.maximum(logs, EPS - 1, out=logs), out=logs)
         misfit = np.maximum(total(self.counts, logs) - total(self.weights, gap), 0.0)
-        return np.where(is_inside, misfit + self._constant, np.inf)[()]
+        return np.where(is_inside, misfit + self.constant, np.inf)[()]
 
     def slope(self, s: Array) -> Array:
         pull = self.pull(s)

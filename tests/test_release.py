@@ -22,7 +22,7 @@ LAYERS = [
     {"_storage"},
     {"_problems"},
     {"_estimators"},
-    {"_imaging", "_plotting", "_phase", "datasets", "__init__"},
+    {"_imaging", "inference", "_plotting", "_phase", "datasets", "__init__"},
 ]
 
 

@@ -54,12 +54,14 @@ def fourier_ptychography(data, n=144, defocus=0.0):
     size, wavelength = data["amplitude"].shape[1], data["wavelength"]
     cell = wavelength / (size * data["pixel"])  # in numerical aperture
     steps = np.rint(fft.fftfreq(size, 1 / size)).astype(int)
-    square = (steps[:, None] ** 2 + steps**2) * cell**2
+    across, down = data["na_xy"].T[:, :, None, None] / cell
+    rows, columns = np.rint(down) + steps[:, None], np.rint(across) + steps
+    # The window moves by whole cells, but the pupil lies just where the LED puts it.
+    square = ((rows - down) ** 2 + (columns - across) ** 2) * cell**2
     pupil = np.exp(2j * np.pi * defocus / wavelength * np.sqrt(1 - square))
     pupil *= square <= data["objective_na"] ** 2
-    across, down = np.rint(data["na_xy"] / cell).astype(int).T + n // 2
-    cells = n * (down[:, None] + steps)[:, :, None] + (across[:, None] + steps)[:, None]
-    seen = np.isin(np.arange(n * n), cells[:, pupil != 0])
+    cells = (n * (rows + n // 2) + columns + n // 2).astype(int)
+    seen = np.isin(np.arange(n * n), cells[pupil != 0])
     return windowed_fft(cells, pupil, n * n, fft.ifft2, fft.fft2), seen
 
 

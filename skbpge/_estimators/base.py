@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from sklearn import get_config
@@ -315,6 +315,57 @@ class BaseInverseRegressor(WithCallbacks, RegressorMixin, Storable, ABC):
         if len(columns) != len(y):
             raise ValueError(f"y has {len(y)} columns, but the fit had {len(columns)}.")
         return float(explained(self._deviance, y, columns, weights).mean())
+
+
+class Fitted(NamedTuple):
+    """A fitted estimator with its data, as the problem has them: a row for each y."""
+
+    problem: Any
+    task: Task
+    term: Term
+    # The settings for further fits, which no callback sees.
+    settings: Settings
+    coef: Array
+    intercept: Array
+    objective: Array
+    outliers: Array
+    names: list[str]
+    has_weights: bool
+    # What read noise added to y.
+    shift: float
+
+
+def restated(
+    est: BaseInverseRegressor, X: Any, y: Any, sample_weight: Any, known: dict[str, Any]
+) -> Fitted:
+    """Validate the data that an estimator was fitted to, and pose its problem again."""
+    est._model(X, reset=False, real=getattr(est, "field", "") == "real")
+    foreign = "exposure" if est._is_quadratic else "reference"
+    if known.pop(foreign) is not None:
+        raise ValueError(f"{foreign} is no part of the model of {type(est).__name__}.")
+    given = {n: est._recalled(n, v, float(n == "exposure")) for n, v in known.items()}
+    twin, coef = copy.copy(est), np.atleast_2d(est.coef_)
+    data = twin._data(X, y, {"sample_weight": sample_weight, **given})
+    check_order(X=X, y=y, sample_weight=sample_weight, **known)
+    if len(data.y) != len(coef):
+        raise ValueError(f"y has {len(data.y)} columns, but the fit had {len(coef)}.")
+    problem, task = twin._problem(data), Task(data.y, data.background, data.reference)
+    state = vars(est)
+    theta, penalty = (state.get(f"{n}_", state.get(n)) for n in ("theta", "penalty"))
+    names = state.get("feature_names_in_", [f"x{j}" for j in range(coef.shape[1])])
+    return Fitted(
+        problem,
+        replace(task, level=problem.level(task)),
+        twin._term(problem, penalty, theta),
+        Settings(tol=min(est.tol or 1.0, 1e-4), max_iter=est.max_iter),
+        coef,
+        np.atleast_1d(state["intercept_"]),
+        np.atleast_1d(state["objective_"]),
+        np.broadcast_to(state.get("outliers_", False), data.y.shape),
+        list(names),
+        sample_weight is not None,
+        float(state.get("read_noise", 0.0)) ** 2,
+    )
 
 
 def finite_prediction(design: Design, coef: Array) -> Array:

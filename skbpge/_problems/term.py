@@ -93,6 +93,12 @@ class Term:
             )
         return Net(l1, l2, nonnegative or net.nonnegative)
 
+    def value(self, x: Array) -> float:
+        """Return θ g of the penalised unknowns."""
+        if self.smooth is not None:
+            return self.theta * self.smooth.value(self.image(x))
+        return self.convex(len(x), nonnegative=False).value(x)
+
     def image(self, x: Array) -> Array:
         """Return the penalised unknowns on their grid."""
         return x[: self.n_features].reshape(self.grid)

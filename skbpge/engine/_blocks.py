@@ -119,7 +119,9 @@ class BlockBacktracking(Rule):
         point = Point(f, h.step(y.x, y.gradient, self.scale / constants, g))
         allowed = MODEL_SLACK * constants * h.distances(point.x, y.x)
         before = f.values(y) + g.values(y.x)
-        ceiling = before + f.block_roundings(f.values(y)) + 4 * EPS * before + TINY
+        ceiling = (
+            before + f.block_roundings(f.values(y)) + 4 * EPS * np.abs(before) + TINY
+        )
         descends = f.values(point) + g.values(point.x) < ceiling
         return point, descends & (f.block_divergences(point, y) <= allowed)
 

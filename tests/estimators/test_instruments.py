@@ -142,11 +142,11 @@ def test_hot_pixels(loss, rng):
     y, hot = rng.poisson(np.abs(X @ x) ** 2), rng.choice(X.shape[0], 6)
     est = QuadraticInverseRegressor(loss=loss, tol=1e-2, n_init=1)
     clean = error(est.fit(X, y).coef_, x)
-    assert est.set_params(robust=True).fit(X, y).outliers_.sum() <= 1
+    assert est.set_params(robust=True).fit(X, y).outliers_.mean() < 5e-4
     y[hot] = 10 * y.max()
     assert error(est.fit(X, y).coef_, x) < 1.5 * clean
     assert est.outliers_[hot].all()
-    assert est.outliers_.sum() <= 7
+    assert est.outliers_.mean() < 1e-3
 
 
 @pytest.mark.parametrize("share", [0, 0.08])

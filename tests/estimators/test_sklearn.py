@@ -29,7 +29,9 @@ from skbpge.penalties import TotalVariation
         PoissonInverseRegressor(0.1, fit_intercept=True),
         QuadraticInverseRegressor(),
         PoissonInverseRegressorCV(),
-        QuadraticInverseRegressorCV(),
+        QuadraticInverseRegressorCV(
+            thetas=[1e-3, 0.1], cv=2
+        ),  # the default is slow here
     ]
 )
 def test_contract(estimator, check):

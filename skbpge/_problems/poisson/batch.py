@@ -80,6 +80,11 @@ class PoissonBatch(Batch):
         full[:, self.X.live] = x.T
         return full
 
+    def inside(self, x: Array, nudge: float) -> Point:
+        """Return x, with a share of the unit added where a count has a mean of zero."""
+        is_outside = ~np.isfinite(self.likelihood.value(self.transform(x)))
+        return Point(self, x + nudge * self.unit * is_outside)
+
     def default_start(self) -> Point:
         """Return the unit, with its flux moved towards the columns that the data favour."""
         x, matrix = self.unit.copy(), self.X.matrix

@@ -26,7 +26,7 @@ def optimality(
     ``flux`` is x times the price, and ``size`` the total count.
     """
     slopes, size = np.abs(slopes), size + (size == 0)
-    share = np.minimum(np.maximum(objective / size, MISFIT_FLOOR), 1.0)
+    share = np.minimum(np.maximum(np.abs(objective) / size, MISFIT_FLOOR), 1.0)
     worst = (slopes.max(axis=0) - rounding) / np.sqrt(share)
     # Where the fit is close and the columns are alike, many slopes that each pass
     # can still add up to a sizeable part of the objective.

@@ -94,7 +94,7 @@ class PoissonProblem:
         is_burg = settings.is_fixed or settings.kernel == "burg"
         program, left_out = self.program(task, term.at(task.level), is_burg)
         is_burg &= bool(program.unit.any())  # zero is out of that kernel's reach
-        start = self._start(task, program, is_burg)
+        start = self.start(task, program, is_burg)
         if is_burg or settings.is_fixed:
             result = _as_published(program, start, settings, is_burg)
             program = program.exact()
@@ -114,7 +114,8 @@ class PoissonProblem:
     def _small(self) -> SmallMatrix:
         return SmallMatrix.of(self.design.as_array(), self.sums > 0)
 
-    def _solve_batch(self, task: Task, term: Term, settings: Settings) -> Solutions:
+    def batch(self, task: Task, term: Term) -> tuple[PoissonBatch, Array]:
+        """Return the losses of several right-hand sides, and the rows they leave out."""
         X, sums = self._small, self.sums[self._small.live, None]
         task, left_out = self.explained(task, ~X.matrix.any(axis=1))
         net: Any = term.convex(len(X.live), nonnegative=True)
@@ -126,20 +127,32 @@ class PoissonProblem:
         y, background = map(batch.as_columns, self.resolvable(task))
         exposure = None if self.exposure is None else self.exposure[:, None]
         rows = Poisson(y, self.weights[:, None], background, exposure)
-        loss = PoissonBatch(X, rows, g, signal / (len(price) * price), price)
+        return PoissonBatch(X, rows, g, signal / (len(price) * price), price), left_out
+
+    def _solve_batch(self, task: Task, term: Term, settings: Settings) -> Solutions:
+        loss, left_out = self.batch(task, term)
+        live = loss.X.live
         if task.start is None:
             start = loss.default_start()
         else:
-            x = task.start.T[X.live]
-            if len(X.live) > self.n_features and not task.is_warm:
+            x = task.start.T[live] * (loss.unit > 0)
+            if len(live) > self.n_features and not task.is_warm:
                 x[-1] = loss.unit[-1]  # init has no say in the intercept
-            x *= signal > 0
-            is_outside = ~np.isfinite(rows.value(X.matrix @ x))
-            start = Point(loss, x + LEAST_SHARE * loss.unit * is_outside)
+            start = loss.inside(x, LEAST_SHARE)
         solutions = batch.solve_batch(start, settings)
-        end = Point(loss, solutions.x.T[X.live])
-        gap = dual_gap(rows, EPS, 0.0, g, sums, end.x, end.z, end.gradient)
+        end, sums = Point(loss, solutions.x.T[live]), self.sums[live, None]
+        gap = dual_gap(
+            loss.likelihood, EPS, 0.0, loss.g, sums, end.x, end.z, end.gradient
+        )
         return replace(solutions, extras={"dual_gap": gap, "left_out": left_out})
+
+    def blind_rows(self, columns: Array | bool = True) -> Array:
+        """Return a mask of the rows that see none of these columns."""
+        image = self.design.forward(
+            columns * (self.sums > 0) / (self.sums + (self.sums == 0))
+        )
+        is_blind = image <= self.design.noise * image.max()
+        return is_blind if self.exposure is None else is_blind | (self.exposure == 0)
 
     def _surcharge(self, net: Net, signal: Any) -> Any:
         """Return the penalty's slope where it balances a share of the signal."""
@@ -204,7 +217,7 @@ class PoissonProblem:
         shift = is_faint * np.maximum(least - task.background, 0.0)
         return task.y + shift, task.background + shift
 
-    def _start(self, task: Task, program: Program, is_burg: bool) -> Point:
+    def start(self, task: Task, program: Program, is_burg: bool) -> Point:
         """Return the task's start or the default one, inside the domains of f and g."""
         loss, unit, live = program.loss, program.unit, program.unit > 0
         if task.start is None and loss.term.is_net:

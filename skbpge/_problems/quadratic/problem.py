@@ -57,8 +57,8 @@ class QuadraticProblem:
         self.seen = np.ones(self.n_features)
         self.plan = Plan(self.model, weights, is_random=random_start, seed=seed)
         # Counts state their own noise. So do weights, unless they only count rows.
-        self._is_counts = issubclass(self.likelihood, Poisson)
-        self._is_stated = self._is_counts or not np.isin(weights, (0, 1, 2, 3)).all()
+        self.is_counts = issubclass(self.likelihood, Poisson)
+        self._is_stated = self.is_counts or not np.isin(weights, (0, 1, 2, 3)).all()
 
     def level(self, task: Task) -> Array:
         """Estimate the root mean square of each x."""
@@ -115,12 +115,17 @@ class QuadraticProblem:
                 return self._solve_batch(task, term, settings)
         return Solutions.joined([self._solve(one, term, settings) for one in task])
 
+    def loss(self, task: Task, term: Term, weights: Array) -> QuadraticLoss:
+        """Return the loss of one right-hand side."""
+        rows = self.likelihood(task.y, weights, task.background)
+        model = self.model.with_reference(task.reference)
+        return QuadraticLoss(model, rows, term, self.fit_intercept)
+
     def _search(
         self, task: Task, term: Term, settings: Settings, weights: Array
     ) -> Search:
-        model = self.model.with_reference(task.reference)
-        rows = self.likelihood(task.y, weights, task.background)
-        loss = QuadraticLoss(model, rows, term, self.fit_intercept)
+        loss = self.loss(task, term, weights)
+        model, rows = loss.model, loss.likelihood
         g = term.convex(self.n_features, nonnegative=False)
         if model.is_complex and getattr(g, "nonnegative", False):
             raise ValueError("penalty holds x >= 0, which needs field='real'.")
@@ -130,7 +135,7 @@ class QuadraticProblem:
         )
 
     def _solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
-        task, left_out = self._explained(task)
+        task, left_out = self.explained(task)
         term, outliers = term.at(task.level), np.zeros(len(task.y), bool)
         if self.robust:
             search, result, outliers = self._without_outliers(task, term, settings)
@@ -151,9 +156,9 @@ class QuadraticProblem:
             is_outside_noise=search.verdict.is_outside_noise(misfit),
         )
 
-    def _explained(self, task: Task) -> tuple[Task, Array]:
+    def explained(self, task: Task) -> tuple[Task, Array]:
         """Clear the counts that no x can explain; return the task, and their mask."""
-        if not self._is_counts or self.fit_intercept:
+        if not self.is_counts or self.fit_intercept:
             return task, np.zeros(task.y.shape, bool)
         left_out = self._dead_rows & (task.background == 0) & (task.y > 0)
         left_out &= True if task.reference is None else task.reference == 0
@@ -253,7 +258,7 @@ class QuadraticProblem:
 
     def _solve_batch(self, task: Task, term: Term, settings: Settings) -> Solutions:
         """Fit all from two starts; what that does not settle gets its own search."""
-        whole, (task, left_out) = task, self._explained(task)
+        whole, (task, left_out) = task, self.explained(task)
         parts, k = 1 + self.model.is_complex, len(task)
         known = (
             batch.as_columns(task.y),

@@ -71,18 +71,21 @@ class RankOneStarts:
     def dense(self) -> Iterator[Start]:
         """Yield starts for a dense signal without end, the likeliest first."""
         frame = self.frame
-        if not self.looks_gaussian:
-            yield from self._by_trial()
-        else:
-            if frame.count < 2 * self.model.n_real and frame.spectrum:
-                yield self.messages()
-            yield self.rough(self._spectral)
+        likely = self._if_gaussian() if self.looks_gaussian else self._by_trial()
+        yield next(likely)
         if frame.whitening:  # in dim light, dark rows mislead the middle loss
             yield self._charged(self._flat())
+        yield from likely
         for k in count():
             if k == 1 and self.looks_gaussian:
                 yield from self._by_trial(with_spectral=False)
             yield self.messages() if frame.spectrum else self.rough(self._random())
+
+    def _if_gaussian(self) -> Iterator[Start]:
+        """Yield the spectral start, after message passing if rows are scarce."""
+        if self.frame.count < 2 * self.model.n_real and self.frame.spectrum:
+            yield self.messages()
+        yield self.spectral()
 
     def spectral(self) -> Start:
         """Start from the direction that bright rows see and dark rows do not."""
