@@ -7,10 +7,12 @@ exception that this raises once it is accurate enough or out of time.
 
 import warnings
 from functools import partial
+from itertools import islice
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 from scipy.sparse.linalg import LinearOperator
+from scipy.special import kl_div
 
 NEVER_STOP = {"ftol": 0, "gtol": 0, "maxiter": 10**7, "maxfun": 10**7}
 
@@ -60,6 +62,22 @@ def mlem(problem, finish):
         value, back = deviance(x)
         finish(value)
         x = x * back / deviance.sums
+
+
+def vectorised_em(X, Y, background=0.0):
+    """Yield EM's iterates for all the columns at once."""
+    sums = X.sum(axis=0)[:, None]
+    x = np.ones((len(sums), 1)) * Y.sum(axis=0) / sums.sum()
+    while True:
+        x *= X.T @ (Y / np.maximum(X @ x + background, 1e-300)) / sums
+        yield x
+
+
+def batch_em(problem, finish):
+    """Its objective is checked every fiftieth step, so that checking costs little."""
+    X, Y, known = problem.X, problem.y, problem.background
+    for x in islice(vectorised_em(X, Y, known), 0, None, 50):
+        finish(kl_div(Y, X @ x + known).sum(axis=0))
 
 
 def glum(problem, finish):
@@ -170,6 +188,8 @@ def peers_for(problem):
             "solvephase": solvephase,
         }
     peers = {"L-BFGS-B": lbfgsb, "MLEM": mlem, "accbpg": accbpg}
+    if problem.y.ndim == 2:
+        return {"L-BFGS-B": lbfgsb, "vectorised EM": batch_em}
     # glum needs a stored X with a small Hessian.
     if isinstance(problem.X, np.ndarray) and problem.X.shape[1] <= 1000:
         peers["glum"] = glum

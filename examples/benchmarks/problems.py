@@ -3,14 +3,16 @@
 import os
 import platform
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import scipy
 from scipy import sparse
+from scipy.special import expit
 
 from skbpge.datasets import make_poisson_inverse, make_quadratic_inverse
-from skbpge.operators import Convolution
+from skbpge.operators import Convolution, ParallelBeam
 
 # Real data are not part of the project; SKBPGE_DATA names the folder that has them.
 DATA = Path(
@@ -40,39 +42,43 @@ def machine():
     )
 
 
-def tall(seed=0):
-    X, y, _ = make_poisson_inverse(10000, 200, scale=100, random_state=seed)
-    return Problem(X, y)
+def counted(X, x, seed, background=0.0, accuracy=1e-6):
+    y = np.random.default_rng(seed).poisson(np.maximum(X @ x, 0) + background)
+    return Problem(X, y.astype(float), background, accuracy)
 
 
-def wide(seed=0):
-    X, y, _ = make_poisson_inverse(1000, 5000, random_state=seed)
-    return Problem(X, y, accuracy=1e-4)
+def uniform(m, d, scale, seed, accuracy=1e-6):
+    """The paper's problem."""
+    X, y, _ = make_poisson_inverse(m, d, scale=scale, random_state=seed)
+    return Problem(X, y, accuracy=accuracy)
 
 
-def unfold(seed=0):
+def peaked(m, d, density, seed, accuracy=1e-6):
+    """A response with a few large entries, and a signal with zeros, over a background."""
+    rng = np.random.default_rng(seed)
+    x = rng.exponential(10, d) * (rng.random(d) < density)
+    return counted(rng.random((m, d)) ** 6, x, seed, 1.0, accuracy)
+
+
+def unfold(m, d, seed, width=1.0, edge=None):
     """A detector with a Gaussian peak and a shelf; a continuum with eight lines."""
     rng = np.random.default_rng(seed)
-    channel, energy = np.linspace(0, 1, 1024)[:, None], np.linspace(0.02, 0.98, 512)
-    peak = np.exp(-0.5 * ((channel - energy) / (0.004 + 0.012 * np.sqrt(energy))) ** 2)
-    shelf = channel < energy
+    channel, energy = np.linspace(0, 1, m)[:, None], np.linspace(0.02, 0.98, d)
+    sigma = width * (0.004 + 0.012 * np.sqrt(energy))
+    peak = np.exp(-0.5 * ((channel - energy) / sigma) ** 2)
+    shelf = (
+        channel < energy if edge is None else expit((edge * energy - channel) / sigma)
+    )
     X = 0.7 * peak / peak.sum(axis=0) + 0.3 * shelf / shelf.sum(axis=0)
     x = 2000 * np.exp(-3 * energy)
-    x[rng.choice(512, 8, replace=False)] += rng.uniform(5e3, 5e4, 8)
-    return Problem(X, rng.poisson(X @ x).astype(float))
+    x[rng.choice(d, 8, replace=False)] += rng.uniform(5e3, 5e4, 8)
+    return counted(X, x, seed)
 
 
 def projector(n, n_angles):
-    """Parallel beams through an n x n image; each pixel feeds its two nearest bins."""
-    n_bins = int(np.ceil(n * np.sqrt(2))) + 1
-    v, u = np.indices((n, n)).reshape(2, -1) - (n - 1) / 2
-    angles = np.linspace(0, np.pi, n_angles, endpoint=False)[:, None]
-    offset = u * np.cos(angles) + v * np.sin(angles) + (n_bins - 1) / 2
-    lower, share = np.divmod(offset, 1)
-    rows = (lower + n_bins * np.arange(n_angles)[:, None]).astype(np.int32).ravel()
-    columns = np.tile(np.arange(n * n, dtype=np.int32), 2 * n_angles)
-    entries = np.r_[1 - share.ravel(), share.ravel()], (np.r_[rows, rows + 1], columns)
-    return sparse.csr_array(entries, (n_angles * n_bins, n * n))
+    """Return ``ParallelBeam``'s matrix, by rows, so that every solver has the same X."""
+    beams = ParallelBeam((n, n), np.linspace(0, 180, n_angles, endpoint=False))
+    return sparse.csr_array(beams._as_sparse())
 
 
 def picture(name, n):
@@ -88,45 +94,93 @@ def gaussian_psf(sigma):
     return np.outer(profile, profile) / profile.sum() ** 2
 
 
-def tomo(seed=0):
-    X = projector(128, 120)
-    mean = X @ picture("shepp_logan_phantom", 128).ravel()
-    mean *= 1e6 / mean.sum()
-    background = 0.1 * mean.mean()
-    y = np.random.default_rng(seed).poisson(mean + background)
-    return Problem(X, y.astype(float), background)
+def tomo(name, n, n_angles, counts, seed):
+    X, x = projector(n, n_angles), picture(name, n).ravel()
+    x = x * counts / (X @ x).sum()
+    return counted(X, x, seed, 0.1 * counts / X.shape[0])
 
 
-def blur(seed=0):
-    X = Convolution(gaussian_psf(2), (256, 256), "periodic")
-    image = picture("camera", 256).ravel()
-    y = np.random.default_rng(seed).poisson(X @ (200 * image / image.max()) + 1)
-    return Problem(X, y.astype(float), 1.0, accuracy=1e-4)
+def blur(name, n, sigma, peak, seed):
+    if name == "stars":
+        rng = np.random.default_rng(seed)
+        image = (rng.random(n * n) < 0.005) * 10 ** rng.uniform(-2, 0, n * n)
+    else:
+        image = picture(name, n).ravel()
+    X = Convolution(gaussian_psf(sigma), (n, n), "periodic")
+    return counted(X, peak * image / image.max(), seed, 1.0, 1e-4)
 
 
-def many(seed=0):
+def tumours():
     data = np.load(DATA / "pcawg.npz")
     return Problem(data["A"].astype(float), data["B"].astype(float))
 
 
-def gaussian(m, d, field):
-    def make(seed=0):
-        X, y, x = make_quadratic_inverse(
-            m, d, density=1, field=field, random_state=seed
-        )
-        return Problem(X, y, truth=x)
-
-    return make
+def decays(k, seed, photons=300):
+    """A lifetime image: five exponentials in 24 time bins."""
+    rng = np.random.default_rng(seed)
+    X = np.exp(-np.linspace(0, 10, 24)[:, None] / np.geomspace(0.3, 6, 5))
+    x = rng.dirichlet(np.ones(5), k).T * rng.uniform(0.3, 2, k) * photons
+    return counted(X / X.sum(axis=0), x, seed)
 
 
-PROBLEMS = {
-    "tall": tall,
-    "wide": wide,
-    "unfold": unfold,
-    "tomo": tomo,
-    "blur": blur,
-    "many": many,
-    "q-tall": gaussian(30000, 200, "real"),
-    "q-square": gaussian(6000, 1000, "real"),
-    "q-complex": gaussian(4000, 500, "complex"),
+def dyes(k, seed):
+    """A spectral image: twelve overlapping dyes in 64 channels, most absent in a pixel."""
+    rng = np.random.default_rng(seed)
+    offsets = np.linspace(0, 1, 64)[:, None] - np.linspace(0.1, 0.8, 12)
+    X = np.exp(-0.5 * (offsets / np.where(offsets < 0, 0.04, 0.1)) ** 2)
+    x = rng.exponential(30, (12, k)) * (rng.random((12, k)) < 0.3)
+    return counted(X, x, seed, 0.5)
+
+
+def gaussian(m, d, field, seed, density=1):
+    X, y, x = make_quadratic_inverse(
+        m, d, density=density, field=field, random_state=seed
+    )
+    return Problem(X, y, truth=x)
+
+
+# Three unlike instances of each problem: a function, and its arguments.
+INSTANCES = {
+    "tall": [
+        (uniform, 10000, 200, 100, 0),
+        (peaked, 40000, 60, 0.7, 1),
+        (uniform, 5000, 400, 1000, 2),
+    ],
+    "wide": [
+        (uniform, 1000, 5000, 1, 0, 1e-4),
+        (peaked, 500, 8000, 0.01, 1, 1e-4),
+        (uniform, 1500, 3000, 10, 2, 1e-4),
+    ],
+    "unfold": [
+        (unfold, 1024, 512, 0),
+        (unfold, 1024, 512, 1, 1.0, 0.7),
+        (unfold, 2048, 700, 2, 2.0),
+    ],
+    "tomo": [
+        (tomo, "shepp_logan_phantom", 128, 120, 1e6, 0),
+        (tomo, "camera", 96, 90, 3e5, 1),
+        (tomo, "shepp_logan_phantom", 160, 150, 1e7, 2),
+    ],
+    "blur": [
+        (blur, "camera", 256, 2, 200, 0),
+        (blur, "stars", 256, 2, 3e4, 1),
+        (blur, "coins", 160, 1.3, 3000, 2),
+    ],
+    "many": [(tumours,), (decays, 5000, 1), (dyes, 3000, 2)],
+    "q-tall": [
+        (gaussian, 30000, 200, "real", 0),
+        (gaussian, 100000, 50, "real", 1),
+        (gaussian, 12000, 400, "real", 2, 0.1),
+    ],
+    "q-square": [
+        (gaussian, 6000, 1000, "real", 0),
+        (gaussian, 3000, 700, "real", 1),
+        (gaussian, 8000, 1500, "real", 2, 0.1),
+    ],
+    "q-complex": [
+        (gaussian, 4000, 500, "complex", 0),
+        (gaussian, 2000, 300, "complex", 1),
+        (gaussian, 12000, 600, "complex", 2, 0.1),
+    ],
 }
+PROBLEMS = {name: [partial(*row) for row in rows] for name, rows in INSTANCES.items()}

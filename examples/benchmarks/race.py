@@ -1,30 +1,30 @@
-"""Race skbpge against its peers, to a stated accuracy, on nine problems.
+"""Race skbpge against its peers, to a stated accuracy: nine problems, three of each.
 
 Our time is a whole ``fit``, validation and start included. Like the peers, it is
 stopped the moment it is accurate enough. L-BFGS-B gets the better of one and two
-BLAS threads; we run with the machine's default.
+BLAS threads; we run with the machine's default, with Numba and then without.
 """
 
 import argparse
-import cProfile
-import pstats
+import sys
 import warnings
 from dataclasses import replace
 from time import perf_counter
+from unittest import mock
 
 import numpy as np
-from peers import peers_for
+from peers import batch_em, peers_for
 from problems import PROBLEMS, machine
+from scipy import sparse
 from scipy.stats import gmean
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
 from skbpge import PoissonInverseRegressor, QuadraticInverseRegressor, align_phase
 
-PRODUCTS = {"_times", "_transposed_times", "matvec", "rmatvec", "block_gram"}
 # Seconds for which a contestant runs again and again. Its first runs share the cores
 # with BLAS threads that the last contestant left spinning.
-BURST = 1.0
+BURST = 0.6
 
 
 class Stop(Exception):
@@ -69,13 +69,13 @@ def time_ours(problem, optimum, stop_early=True):
 
 def time_peer(peer, problem, optimum, cap):
     """Return the time to the accuracy, or infinity if it is not reached."""
-    if problem.y.ndim == 2:
+    if problem.y.ndim == 2 and peer is not batch_em:
         return time_columns(peer, problem, optimum, cap)
     began, reached = perf_counter(), False
 
     def finish(measure):
         nonlocal reached
-        reached = error(problem, optimum, measure) <= problem.accuracy
+        reached = np.max(error(problem, optimum, measure)) <= problem.accuracy
         if reached or perf_counter() - began > cap:
             raise Stop
 
@@ -105,32 +105,33 @@ def best_of_burst(timer, *args):
     return min(times)
 
 
-def share_in_products(problem):
-    profile = cProfile.Profile()
-    profile.runcall(fit, problem)
-    stats = pstats.Stats(profile)
-    inside = sum(row[3] for key, row in stats.stats.items() if key[2] in PRODUCTS)
-    return inside / stats.total_tt
+def time_us(problem, optimum):
+    """Return our time to the accuracy, and that of the default fit."""
+    runs = (
+        best_of_burst(time_ours, problem, optimum, early) for early in (True, False)
+    )
+    return [t if reached <= problem.accuracy else np.inf for t, reached in runs]
 
 
 def race(problem, repeats, cap, only_lbfgsb):
-    """Return our best time, and each peer's; rounds alternate, to share any noise."""
+    """Return our best times, and each peer's; rounds alternate, to share any noise."""
     optimum = best_objective(problem) if problem.truth is None else None
     peers = peers_for(problem)
     if only_lbfgsb:
         peers = {k: peer for k, peer in peers.items() if k.startswith("L-BFGS-B")}
-    ours, theirs = np.inf, dict.fromkeys(peers, np.inf)
-    default = np.inf, np.nan
+    ours, theirs = np.full(4, np.inf), dict.fromkeys(peers, np.inf)
     for _ in range(repeats):
-        elapsed, reached = best_of_burst(time_ours, problem, optimum)
-        ours = min(ours, elapsed if reached <= problem.accuracy else np.inf)
-        default = min(default, best_of_burst(time_ours, problem, optimum, False))
+        times = plain = time_us(problem, optimum)
+        if sparse.issparse(problem.X):  # nothing else here is compiled
+            with mock.patch.dict(sys.modules, numba=None):
+                plain = time_us(problem, optimum)
+        ours = np.minimum(ours, [*times, *plain])
         for name, peer in list(peers.items()):
             is_main = name.startswith("L-BFGS-B")
-            # The others need only be followed until they have lost.
-            limit = cap if is_main else min(cap, max(theirs["L-BFGS-B"], 2))
             try:
-                for threads in (2, 1) if is_main else (2,):
+                for threads in (1, 2) if is_main else (2,):
+                    # A run need only be followed until it has lost.
+                    limit = min(cap, *theirs.values())
                     with threadpool_limits(threads):
                         run = time_peer, peer, problem, optimum, limit
                         theirs[name] = min(theirs[name], best_of_burst(*run))
@@ -138,9 +139,9 @@ def race(problem, repeats, cap, only_lbfgsb):
                 del peers[name], theirs[name]
                 continue
             # A long run averages its own noise, and a lost cause needs no repeat.
-            if theirs[name] > min(3 * min(theirs.values()), 3):
+            if theirs[name] > 2:
                 del peers[name]
-    return ours, theirs, default
+    return ours, theirs
 
 
 def seconds(t):
@@ -153,32 +154,37 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help=f"any of {', '.join(PROBLEMS)}")
     parser.add_argument("--repeats", type=int, default=2)
-    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cap", type=float, default=40, help="seconds for a peer")
     parser.add_argument("--only-lbfgsb", action="store_true")
     args = parser.parse_args()
     print(machine())
-    print(
-        f"{'problem':10}{'ours':>8}{'ratio':>7}{'default':>9}{'its error':>11}"
-        f"{'products':>10}  peers"
-    )
-    ratios = []
+    print("problem       ours    peer  ratio default; without Numba: ratio default")
+    table = []
     for name in args.problems or PROBLEMS:
-        try:
-            problem = PROBLEMS[name](args.seed)
-        except (FileNotFoundError, ImportError) as reason:
-            print(f"{name:10}skipped: {reason}")
-            continue
-        ours, theirs, default = race(problem, args.repeats, args.cap, args.only_lbfgsb)
-        # A peer that never arrived is credited with the cap, so this is a lower bound.
-        ratios.append(min(*theirs.values(), args.cap) / ours)
+        for make in PROBLEMS[name]:
+            try:
+                problem = make()
+            except (FileNotFoundError, ImportError) as reason:
+                print(f"{name:10}skipped: {reason}")
+                continue
+            ours, theirs = race(problem, args.repeats, args.cap, args.only_lbfgsb)
+            # A peer that never arrived is credited with the cap: a lower bound.
+            winner = min(theirs, key=theirs.get)
+            best = min(theirs[winner], args.cap)
+            table.append(best / ours)
+            ratios = "{:7.1f}{:8.1f}{:22.1f}{:8.1f}".format(*table[-1])
+            print(
+                f"{name:10}{seconds(ours[0]):>8}{seconds(best):>8}{ratios}  {winner}",
+                flush=True,
+            )
+    for label, summary in (
+        ("geometric mean", gmean),
+        ("median", np.median),
+        ("least", np.min),
+    ):
         print(
-            f"{name:10}{seconds(ours):>8}{ratios[-1]:7.1f}{seconds(default[0]):>9}"
-            f"{default[1]:11.0e}{share_in_products(problem):10.0%}  "
-            + ", ".join(f"{peer} {seconds(t)}" for peer, t in theirs.items()),
-            flush=True,
+            "{:26}{:7.1f}{:8.1f}{:22.1f}{:8.1f}".format(label, *summary(table, axis=0))
         )
-    print(f"geometric mean {gmean(ratios):.1f}, least {min(ratios):.1f}")
 
 
 if __name__ == "__main__":

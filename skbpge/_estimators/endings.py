@@ -29,7 +29,9 @@ def warn_undetermined(
             f"least {needed} are needed, and about {2 * needed} are safe; for a "
             "sparse signal use penalty='l1' with a larger theta."
         )
-    elif model.is_complex and is_real_X and not np.iscomplex(task.reference).any():
+    elif (
+        model.is_complex and is_real_X and np.asarray(task.reference).dtype.kind != "c"
+    ):
         warn(
             "With field='complex' and a real X, x and its conjugate give the same "
             "measurements: coef_ may be either."

@@ -87,8 +87,11 @@ def solve_batch(start: Point, settings: Settings) -> Solutions:
     if not np.isfinite(objectives).all():
         raise FloatingPointError(f"The objective at the start is {objectives.max()}.")
     residuals = batch.optimality(point, objectives)
-    active, constants, damping = np.arange(k), np.ones(k), None
-    lowest, least, idle = objectives, residuals, np.zeros(k, int)
+    active: Array = np.arange(k)
+    constants: Array = np.ones(k)
+    damping: Any = None
+    lowest, least = objectives, residuals
+    idle: Array = np.zeros(k, int)
     x, reasons, steps = np.empty_like(start.x), np.empty(k, int), []
     for step in range(settings.max_iter):
         damping = newton.next_damping(damping, constants, EPS)
@@ -132,7 +135,7 @@ def _batch(point: Point) -> Batch:
 def _solutions(
     x: Array,
     reasons: Array,
-    steps: list[tuple[Array, tuple[Array | float, ...]]],
+    steps: list[Any],
     tol: float,
 ) -> Solutions:
     """Sort the record of the steps by block."""

@@ -98,7 +98,7 @@ class Implicit(Design):
         if not is_signed:
             return _probe(self.adjoint, weights)
         rng = np.random.default_rng(0)
-        return sum(self.probed_power(weights, rng).real for _ in range(PROBES)) / PROBES
+        return np.mean([self.probed_power(weights, rng).real for _ in range(PROBES)], 0)
 
     def row_power(self, weights: Array) -> Array:
         # Two random images are uncorrelated in size only if the rows are all alike.

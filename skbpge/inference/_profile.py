@@ -142,15 +142,15 @@ class Profile:
         ends[~is_open] = np.minimum(
             found, np.where((c[~is_open] > 0).any(axis=1), np.inf, 0.0)
         )
-        ends = ends.reshape(k, 2, r)
-        return -ends[:, 0] + 0.0, ends[:, 1]
+        lower, upper = ends.reshape(k, 2, r).transpose(1, 0, 2)
+        return 0.0 - lower, upper
 
     def pvalue(self, C: Array) -> Array:
         """Return the chance of so good a gain over c·x = 0, if that were true."""
         x, problem = self.best[0], self.problem
         ks, c = np.arange(len(x)).repeat(len(C)), np.tile(C, (len(x), 1))
         c *= -np.sign(np.einsum("kn,kn->k", c, x[ks]))[:, None]  # towards zero
-        is_mixed = (c > 0).any(axis=1) & (c < 0).any(axis=1)
+        is_mixed = (c.max(axis=1) > 0) & (c.min(axis=1) < 0)
         # An unseen unknown makes c·x anything for free.
         matters = c.any(axis=1) & ~((c > 0) & (problem.sums == 0)).any(axis=1)
         gains = np.zeros(len(c))
@@ -202,7 +202,7 @@ class Profile:
         # The two sides of the root: v, progress, excess and c·x.
         low = np.array([0 * v, 0 * v, 0 * v, start])
         high, bound = np.full(low.shape, np.inf), np.full(len(c), np.inf)
-        is_capped, left = ~(c > 0).any(axis=1), np.arange(len(c))
+        is_capped, left = c.max(axis=1) <= 0, np.arange(len(c))
         bound[is_capped & (start == 0)] = 0.0
         left = left[~is_capped | (start < 0)]
         for turn in range(MAX_FITS):

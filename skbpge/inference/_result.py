@@ -225,6 +225,7 @@ class Inference:
         check_option("method", method, ("profile", "simulation"))
         C, is_one = self._rows(of, "interval")
         with np.errstate(all="ignore"):
+            ends: Any
             if method == "profile":
                 ends = self._profile.interval(C, rise)
             else:

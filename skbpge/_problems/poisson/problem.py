@@ -117,7 +117,7 @@ class PoissonProblem:
     def batch(self, task: Task, term: Term) -> tuple[PoissonBatch, Array]:
         """Return the losses of several right-hand sides, and the rows they leave out."""
         X, sums = self._small, self.sums[self._small.live, None]
-        task, left_out = self.explained(task, ~X.matrix.any(axis=1))
+        task, left_out = self.explained(task, X.matrix.max(axis=1) == 0)
         net: Any = term.convex(len(X.live), nonnegative=True)
         l1, l2 = (
             np.broadcast_to(s, X.live.shape)[X.live, None] for s in (net.l1, net.l2)

@@ -46,12 +46,13 @@ class QuadraticProblem:
         seed: int = 0,
     ) -> None:
         self.model: Measurements
+        self.grid: tuple[int, ...]
         self.n_features = X.shape[1]
         if isinstance(X, Stack):
             self.model, self.grid = General(X, is_complex), (self.n_features,)
         else:
             self.model = RankOne(X, is_complex)
-            self.grid: tuple[int, ...] = X.grid or (self.n_features,)  # type: ignore[no-redef]
+            self.grid = X.grid or (self.n_features,)
         self.weights, self.likelihood = weights, LIKELIHOODS[loss]
         self.fit_intercept, self.robust, self.n_init = fit_intercept, robust, n_init
         self.seen = np.ones(self.n_features)
@@ -109,10 +110,9 @@ class QuadraticProblem:
 
     def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
         """Minimise the objective."""
-        has_start = task.start is not None
-        if len(task) >= batch.FEWEST and task.reference is None:
-            if not has_start or task.start.any(axis=1).all():  # type: ignore[union-attr]
-                return self._solve_batch(task, term, settings)
+        can_move = task.start is None or task.start.any(axis=1).all()
+        if len(task) >= batch.FEWEST and task.reference is None and can_move:
+            return self._solve_batch(task, term, settings)
         return Solutions.joined([self._solve(one, term, settings) for one in task])
 
     def loss(self, task: Task, term: Term, weights: Array) -> QuadraticLoss:
@@ -305,6 +305,6 @@ class QuadraticProblem:
             kept = np.flatnonzero(is_sure[index])
             pieces.append((index[kept], replace(found, x=x, extras=extras).take(kept)))
         for j in np.flatnonzero(~settled):
-            pieces.append((j[None], self._solve(whole[j], term, settings)))
+            pieces.append((np.array([j]), self._solve(whole[j], term, settings)))
         order = np.argsort(np.concatenate([index for index, _ in pieces]))
         return Solutions.joined([piece for _, piece in pieces]).take(order)
