@@ -2,9 +2,9 @@
 A spectrum with its band, and a dose with its interval
 ======================================================
 
-A falling spectrum is unfolded with a rough guess of its shape as the prior. The band is the
-scatter of that smoothed estimate. The dose is a weighted sum of the bins, and its interval
-comes from the likelihood alone, so it owes nothing to the prior.
+A falling spectrum is unfolded with a rough guess of its shape as the prior. The band is
+the scatter of that smoothed estimate. The dose is a weighted sum of the bins, and its
+interval comes from the likelihood alone, so it owes nothing to the prior.
 """
 
 import matplotlib.pyplot as plt
@@ -38,8 +38,8 @@ ax.set(xscale="log", xlabel="Energy", ylabel="Counts in a bin × energy²", titl
 ax.legend()
 
 # %%
-# With few unknowns no penalty is needed. ``FitDisplay`` shows each with its interval, and
-# the residuals. The second of these three decays is absent.
+# With few unknowns no penalty is needed. ``FitDisplay`` shows each with its interval,
+# and the residuals. The second of these three decays is absent.
 
 X = np.exp(-np.linspace(0, 10, 60)[:, None] / [0.5, 2, 6])
 y = np.random.default_rng(0).poisson(X @ [50, 0, 10] + 1)

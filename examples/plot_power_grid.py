@@ -2,9 +2,9 @@
 A power grid with a bad meter
 =============================
 
-Squared voltages and the powers into each line are quadratic forms of the complex voltages.
-One meter is wired backwards. The plain fit warns that it is far outside the stated noise;
-``robust=True`` names the meter, and gets the voltages right.
+Squared voltages and the powers into each line are quadratic forms of the complex
+voltages. One meter is wired backwards. The plain fit warns that it is far outside the
+stated noise; ``robust=True`` names the meter, and gets the voltages right.
 """
 
 import matplotlib.pyplot as plt

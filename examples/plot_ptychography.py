@@ -2,9 +2,9 @@
 Ptychography
 ============
 
-A known probe steps across a specimen, and a camera counts the photons diffracted at each
-position. The operator is a few lines of NumPy. Some pixels are hot, and ``robust=True``
-finds them.
+A known probe steps across a specimen, and a camera counts the photons diffracted at
+each position. The operator is a few lines of NumPy. Some pixels are hot, and
+``robust=True`` finds them.
 """
 
 import matplotlib.pyplot as plt

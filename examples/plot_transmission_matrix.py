@@ -2,9 +2,10 @@
 The transmission matrix of a fibre
 ==================================
 
-Random phase patterns go into a multimode fibre, and a camera counts the photons that come
-out. Each pixel is a phase retrieval problem for one row of the matrix, and all share the
-patterns, so they are the columns of one fit. The rows then tell which pattern focuses.
+Random phase patterns go into a multimode fibre, and a camera counts the photons that
+come out. Each pixel is a phase retrieval problem for one row of the matrix, and all
+share the patterns, so they are the columns of one fit. The rows then tell which pattern
+focuses.
 """
 
 import matplotlib.pyplot as plt

@@ -1,4 +1,4 @@
-"""Numba, the extra ``fast``: imported only for a job that is large enough to repay it."""
+"""Numba, the extra ``fast``: imported only for a job large enough to repay it."""
 
 import importlib
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""A lifetime image: many columns against five decays, beside 1,000 vectorised EM steps."""
+"""A lifetime image: many columns of decays, beside 1,000 vectorised EM steps."""
 
 import tracemalloc
 from itertools import islice
@@ -28,7 +28,8 @@ def compare(photons, seed):
     ours, est = timed(lambda: PoissonInverseRegressor().fit(X, Y), 5)
     excess = np.max(est.objective_ - kl_div(Y, X @ x).sum(axis=0))
     print(
-        f"{photons:8}{1e3 * ours:6.0f} ms{theirs / ours:7.1f}{est.converged_.mean():11.0%}{excess:14.0e}"
+        f"{photons:8}{1e3 * ours:6.0f} ms{theirs / ours:7.1f}"
+        f"{est.converged_.mean():11.0%}{excess:14.0e}"
     )
 
 
@@ -42,5 +43,6 @@ if __name__ == "__main__":
     elapsed, est = timed(lambda: PoissonInverseRegressor().fit(problem.X, problem.y), 1)
     peak = tracemalloc.get_traced_memory()[1] + problem.y.nbytes
     print(
-        f"a million columns: {elapsed:.1f} s, {peak / 1e6:.0f} MB with y, all converged: {est.converged_.all()}"
+        f"a million columns: {elapsed:.1f} s, {peak / 1e6:.0f} MB with y, all "
+        f"converged: {est.converged_.all()}"
     )

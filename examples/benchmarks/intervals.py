@@ -16,7 +16,7 @@ def simulated(X, x, runs, rng):
 
 
 def mixture(signatures, counts, runs, rng):
-    """Return each of eight signatures' coverage, three absent, and the rejection rate."""
+    """Return the coverage of eight signatures, three absent, and the rejections."""
     X = signatures[:, rng.choice(signatures.shape[1], 8, replace=False)]
     x = counts * np.r_[rng.dirichlet(np.full(5, 3)), 0, 0, 0]
     result = simulated(X, x, runs, rng)
@@ -26,7 +26,7 @@ def mixture(signatures, counts, runs, rng):
 
 
 def dose(data, spectrum, counts, runs, rng):
-    """Return the coverage of the dose, and its interval's median ends over the truth."""
+    """Return the dose's coverage, and its interval's median ends over the truth."""
     x = (
         data["spectra"][spectrum]
         * counts
@@ -71,7 +71,8 @@ def main():
         ).interval()
         times.append(perf_counter() - began)
     print(
-        f"65 intervals of a tumour: median {np.median(times):.2f} s, most {max(times):.2f} s"
+        f"65 intervals of a tumour: median {np.median(times):.2f} s, most "
+        f"{max(times):.2f} s"
     )
 
 

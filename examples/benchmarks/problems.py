@@ -54,7 +54,7 @@ def uniform(m, d, scale, seed, accuracy=1e-6):
 
 
 def peaked(m, d, density, seed, accuracy=1e-6):
-    """A response with a few large entries, and a signal with zeros, over a background."""
+    """A response with a few large entries, and a sparse signal, over a background."""
     rng = np.random.default_rng(seed)
     x = rng.exponential(10, d) * (rng.random(d) < density)
     return counted(rng.random((m, d)) ** 6, x, seed, 1.0, accuracy)
@@ -76,7 +76,7 @@ def unfold(m, d, seed, width=1.0, edge=None):
 
 
 def projector(n, n_angles):
-    """Return ``ParallelBeam``'s matrix, by rows, so that every solver has the same X."""
+    """Return ``ParallelBeam``'s matrix, by rows, for every solver alike."""
     beams = ParallelBeam((n, n), np.linspace(0, 180, n_angles, endpoint=False))
     return sparse.csr_array(beams._as_sparse())
 
@@ -124,7 +124,7 @@ def decays(k, seed, photons=300):
 
 
 def dyes(k, seed):
-    """A spectral image: twelve overlapping dyes in 64 channels, most absent in a pixel."""
+    """A spectral image: twelve dyes in 64 channels, most absent in each pixel."""
     rng = np.random.default_rng(seed)
     offsets = np.linspace(0, 1, 64)[:, None] - np.linspace(0.1, 0.8, 12)
     X = np.exp(-0.5 * (offsets / np.where(offsets < 0, 0.04, 0.1)) ** 2)

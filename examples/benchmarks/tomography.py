@@ -92,8 +92,8 @@ def compare(name, n, views, counts, kind, strength):
         if (t := theirs(subsets, length, peer)) < peer:
             peer, setting = min(t, theirs(subsets, length, peer)), (size, length)
     print(
-        f"{n:5}{kind.__name__:>20}{est.n_iter_:7}{1e3 * fast:6.0f} ms{1e3 * peer:6.0f} ms"
-        f"{peer / fast:7.1f}{peer / plain:15.1f}  {setting}",
+        f"{n:5}{kind.__name__:>20}{est.n_iter_:7}{1e3 * fast:6.0f} ms{1e3 * peer:6.0f} "
+        f"ms{peer / fast:7.1f}{peer / plain:15.1f}  {setting}",
         flush=True,
     )
 
@@ -107,9 +107,11 @@ def volume():
         X, y, background=2
     )
     print(
-        f"32 x 256 x 256 from 180 views: {est.n_iter_} steps, {perf_counter() - began:.0f} s, "
-        f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB, converged {est.converged_}, "
-        f"error {np.linalg.norm(est.coef_ - x.ravel()) / np.linalg.norm(x):.2f}"
+        f"32 x 256 x 256 from 180 views: {est.n_iter_} steps, "
+        f"{perf_counter() - began:.0f} s, "
+        f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB, converged "
+        f"{est.converged_}, error "
+        f"{np.linalg.norm(est.coef_ - x.ravel()) / np.linalg.norm(x):.2f}"
     )
 
 

@@ -38,9 +38,10 @@ def warn_undetermined(
         )
     elif not term.is_sparse and (mask := problem.undetermined(task)).any():
         warn(
-            f"The measurements cannot determine {listed('unknown', np.flatnonzero(mask))}"
-            ": no row sees them, or none ties them to the others. Add such rows, or "
-            "disregard those entries of coef_."
+            "The measurements cannot determine "
+            f"{listed('unknown', np.flatnonzero(mask))}: no row sees them, or none "
+            "ties them to the others. Add such rows, or disregard those entries of "
+            "coef_."
         )
 
 
@@ -60,13 +61,14 @@ def warn_poor(solutions: Solutions, loss: str, is_robust: bool) -> None:
     advice += "" if is_robust else "; set robust=True, in case some rows are faulty"
     if is_useless.any():
         warn(
-            f"{subject(is_useless)} is no better than a constant. Check X, lower theta, "
-            f"or set fit_intercept=True; {advice}."
+            f"{subject(is_useless)} is no better than a constant. Check X, lower "
+            f"theta, or set fit_intercept=True; {advice}."
         )
     if is_outside.any():
         noise = "photon noise" if loss == "poisson" else "the inverse variances"
         source = "y is in photons" if loss == "poisson" else "sample_weight holds those"
         warn(
             f"{subject(is_outside)} misses y by far more than {noise} allow"
-            f"{'s' * (loss == 'poisson')}. If {source}, check X and background; {advice}."
+            f"{'s' * (loss == 'poisson')}. If {source}, check X and background; "
+            f"{advice}."
         )

@@ -276,9 +276,9 @@ class QuadraticInverseRegressor(BaseQuadratic):
     """Recover x from quadratic measurements, such as intensities without phases.
 
     The mean of y is q(x) + background + intercept, where qᵢ(x) is the squared magnitude
-    of (Xx + reference)ᵢ, or Re(xᴴAᵢx) for general forms. The fit minimises ``loss`` plus
-    θ g(x). The problem is not convex: ``converged_`` means a stationary point, and a
-    warning tells of one that is plainly wrong.
+    of (Xx + reference)ᵢ, or Re(xᴴAᵢx) for general forms. The fit minimises ``loss``
+    plus θ g(x). The problem is not convex: ``converged_`` means a stationary point, and
+    a warning tells of one that is plainly wrong.
 
     Unless a reference or the penalty fixes the sign or global phase, the first entry of
     ``coef_`` within 1% of the largest magnitude is made real and positive.

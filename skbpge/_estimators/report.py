@@ -85,8 +85,9 @@ def warn_left_out(solutions: Solutions, blind: str) -> None:
     rows = np.flatnonzero(solutions.extras["left_out"].any(axis=0))
     if rows.size:
         warn(
-            f"The counts in {listed('row', rows)} were left out: {blind} is zero there, "
-            "so no x can explain them. Give a background, or set fit_intercept=True."
+            f"The counts in {listed('row', rows)} were left out: {blind} is zero "
+            "there, so no x can explain them. Give a background, or set "
+            "fit_intercept=True."
         )
 
 

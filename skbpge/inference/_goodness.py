@@ -25,7 +25,7 @@ def _table() -> tuple[Array, dict[str, Array]]:
     d -= first[:, None]
     terms = {"dd": d * d, "dz": d * z, "ddd": d**3, "ddz": d * d * z, "dzz": d * z * z}
     table = {name: (chance * term).sum(axis=1) for name, term in terms.items()}
-    # A fitted parameter lowers the deviance by 1, but its expectation too at few counts.
+    # A fitted parameter lowers the deviance by 1, but at few counts its mean too.
     slope = table["dz"] / np.sqrt(mean[:, 0])
     return logs, {**table, "d": first, "toll": 1 + np.gradient(slope, logs) / 2}
 

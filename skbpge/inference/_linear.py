@@ -43,7 +43,7 @@ class Linearised(ABC):
 
     @abstractmethod
     def gram(self, ks: Array, weights: Array, on: Array) -> Array:
-        """Return Jᵀ diag(weights) J on some unknowns, for the right-hand sides ``ks``."""
+        """Return Jᵀ diag(weights) J on some unknowns, for each of ``ks``."""
 
     @abstractmethod
     def images(self, ks: Array, moves: Array) -> Array:
@@ -61,9 +61,10 @@ class Linearised(ABC):
         """Yield as many right-hand sides at a time as their matrices allow."""
         if 2 * n > MAX_UNKNOWNS:
             raise ValueError(
-                f"{what} would need several matrices of {8e-9 * n * n:.3g} GB for {n:,} "
-                f"real unknowns; the limit is {MAX_UNKNOWNS // 2:,}. For a pixel or the "
-                "flux in a region, ask for interval(of=c), which needs none; or bin x."
+                f"{what} would need several matrices of {8e-9 * n * n:.3g} GB for "
+                f"{n:,} real unknowns; the limit is {MAX_UNKNOWNS // 2:,}. For a pixel "
+                "or the flux in a region, ask for interval(of=c), which needs none; or "
+                "bin x."
             )
         k, m = self.mean.shape
         size = max(1, TABLE // (n * max(n, m) + 1))
@@ -72,7 +73,7 @@ class Linearised(ABC):
     def sandwich(
         self, ks: Array, on: Array, free: Any = True
     ) -> tuple[Array, Array, Array]:
-        """Return the Hessian, its pseudo-inverse, and the covariance of the gradient."""
+        """Return the Hessian, its pseudo-inverse, and the gradient's covariance."""
         C = self.information[ks]
         hessian = self.gram(ks, C, on)
         noise = self.gram(ks, C * C * self.variance[ks], on)
@@ -155,7 +156,7 @@ class Linearised(ABC):
         return np.maximum(spread, 0.0)
 
     def projected(self, target: Array) -> Array:
-        """Return the change of the mean, J(JᵀCJ)⁻¹Jᵀ target, with every unknown free."""
+        """Return J(JᵀCJ)⁻¹Jᵀ target, with every unknown free."""
         n, result = self.x.shape[1], np.empty(target.shape)
         for ks in self.blocks(n, "The goodness of fit"):
             inverse = _inverse(self.gram(ks, self.information[ks], np.arange(n)), True)
@@ -225,7 +226,7 @@ class LinearisedPoisson(Linearised):
 
 
 class LinearisedQuadratic(Linearised):
-    """The quadratic estimator; its weights are inverse variances, unless y is counts."""
+    """The quadratic estimator; its weights are inverse variances, or y counts."""
 
     def __init__(self, fit: Fitted) -> None:
         super().__init__(fit)

@@ -230,8 +230,8 @@ class Profile:
         self.n_failed += len(left)
         if self.n_failed:
             warn(
-                f"{self.n_failed} of the fits behind this result did not converge, so it is "
-                "approximate. Raise the estimator's max_iter.",
+                f"{self.n_failed} of the fits behind this result did not converge, so "
+                "it is approximate. Raise the estimator's max_iter.",
                 ConvergenceWarning,
             )
         self.n_failed = 0

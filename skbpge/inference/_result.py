@@ -118,8 +118,8 @@ class Inference:
             np.abs(misfit - fit.objective) <= 0.01 * np.abs(fit.objective) + 1e-5 * size
         ).all():
             warn(
-                "est does not seem to be fitted to these data: its objective_ is not that "
-                "of its coef_ on them. Give infer all that fit was given."
+                "est does not seem to be fitted to these data: its objective_ is not "
+                "that of its coef_ on them. Give infer all that fit was given."
             )
 
     @cached_property
@@ -258,9 +258,9 @@ class Inference:
         Returns
         -------
         dict of ndarray
-            The columns ``name``, ``coef`` and ``stderr``, and for the Poisson estimators
-            ``lower`` and ``upper`` at 95%, and ``pvalue``. ``pandas.DataFrame`` takes
-            it, given one right-hand side.
+            The columns ``name``, ``coef`` and ``stderr``, and for the Poisson
+            estimators ``lower`` and ``upper`` at 95%, and ``pvalue``.
+            ``pandas.DataFrame`` takes it, given one right-hand side.
         """
         fit, errors = self._fit, self._errors
         k, n = errors.shape
@@ -288,8 +288,8 @@ class Inference:
     def _simulated(self, C: Array, level: float, rise: float) -> Array:
         if (np.count_nonzero(C, axis=1) != 1).any() or (C.sum(axis=1) != 1).any():
             raise ValueError(
-                "method='simulation' is for single coefficients: give of as an index or "
-                "a name. For c·x use method='profile'."
+                "method='simulation' is for single coefficients: give of as an index "
+                "or a name. For c·x use method='profile'."
             )
         fit, profile = self._fit, self._profile
         simulations = [Simulation(fit.problem, task, fit.settings) for task in fit.task]
@@ -309,8 +309,8 @@ class Inference:
         """Return ``of`` as rows c over the unknowns, and whether it is just one."""
         if not self._is_poisson:
             raise ValueError(
-                f"{name} is for the Poisson estimators, whose likelihood is convex. For "
-                "a quadratic fit use stderr or covariance."
+                f"{name} is for the Poisson estimators, whose likelihood is convex. "
+                "For a quadratic fit use stderr or covariance."
             )
         names, d, n = self._fit.names, self._fit.coef.shape[1], self._linear.x.shape[1]
         if of is None:
@@ -336,17 +336,18 @@ class Inference:
             or (c.ndim > 1 and c.size and c.shape[1:] in ((d,), self._fit.problem.grid))
         ):
             raise ValueError(
-                f"of must be None, an index, a name, a vector of {d} weights or a matrix "
-                f"of such rows; got the shape {c.shape}."
+                f"of must be None, an index, a name, a vector of {d} weights or a "
+                f"matrix of such rows; got the shape {c.shape}."
             )
         c, is_seen = c.reshape(-1, d), self._fit.problem.seen > 0
         # Any weight on an unseen unknown would make every such sum unbounded.
         is_dropped = (c != 0) & ~is_seen & c[:, is_seen].any(axis=1, keepdims=True)
         if is_dropped.any():
             warn(
-                f"No row sees {listed('unknown', np.flatnonzero(is_dropped.any(axis=0)))}"
-                f", to which of gives weight. This {name} is for the rest of the sum; "
-                "the data set no limit on what that part adds."
+                "No row sees "
+                f"{listed('unknown', np.flatnonzero(is_dropped.any(axis=0)))}, to "
+                f"which of gives weight. This {name} is for the rest of the sum; the "
+                "data set no limit on what that part adds."
             )
         return np.pad(c * ~is_dropped, [(0, 0), (0, n - d)]), is_one
 

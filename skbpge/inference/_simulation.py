@@ -1,4 +1,4 @@
-"""Intervals whose threshold is calibrated by simulated data (Feldman and Cousins, 1998).
+"""Intervals with a threshold from simulated data (Feldman and Cousins, 1998).
 
 A value of one coefficient is inside if data simulated with it, and with the best values
 of the others, have a worse likelihood ratio than the real data often enough.
@@ -50,7 +50,7 @@ class Simulation:
     def interval(
         self, j: int, level: float, best: float, outer: tuple[float, float]
     ) -> list[float]:
-        """Return the ends for coefficient j, given its estimate and a wider interval."""
+        """Return the ends for unknown j, given its estimate and wider ones."""
         rng, size = np.random.default_rng(0), round(IN_THE_TAIL / (1 - level))
         # The same stratified numbers serve every value, so that the ends do not jitter.
         strata = np.tile((np.arange(size) + 0.5) / size, (len(self.y), 1))
@@ -79,7 +79,7 @@ class Simulation:
         return (inside + outside) / 2
 
     def _chance(self, j: int, value: float, uniforms: Array) -> float:
-        """Return the share of simulated data whose ratio is as bad as that of the data."""
+        """Return the share of simulated data with a ratio as bad as the real one."""
         others, known = np.delete(self.X, j, 1), self.background + value * self.X[:, j]
         held, means = self._fit(others, self.y[None], known)
         observed = held[0] - self._fit(self.X, self.y[None], self.background)[0][0]

@@ -57,7 +57,8 @@ class ParallelBeam(Operator):
         )
         if len(shape) not in (2, 3):
             raise ValueError(
-                f"shape must be (rows, columns) or (slices, rows, columns); got {shape}."
+                "shape must be (rows, columns) or (slices, rows, columns); got "
+                f"{shape}."
             )
         if self.angles.ndim != 1 or not self.angles.size:
             raise ValueError(

@@ -86,7 +86,7 @@ class PoissonBatch(Batch):
         return Point(self, x + nudge * self.unit * is_outside)
 
     def default_start(self) -> Point:
-        """Return the unit, with its flux moved towards the columns that the data favour."""
+        """Return the unit, with its flux moved to the columns that the data favour."""
         x, matrix = self.unit.copy(), self.X.matrix
         for _ in range(SHAPING_STEPS):
             x *= matrix.T @ self.likelihood.pull(matrix @ x)

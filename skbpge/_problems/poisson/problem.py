@@ -115,7 +115,7 @@ class PoissonProblem:
         return SmallMatrix.of(self.design.as_array(), self.sums > 0)
 
     def batch(self, task: Task, term: Term) -> tuple[PoissonBatch, Array]:
-        """Return the losses of several right-hand sides, and the rows they leave out."""
+        """Return the losses of several right-hand sides, and the rows left out."""
         X, sums = self._small, self.sums[self._small.live, None]
         task, left_out = self.explained(task, X.matrix.max(axis=1) == 0)
         net: Any = term.convex(len(X.live), nonnegative=True)

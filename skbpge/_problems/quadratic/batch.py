@@ -22,7 +22,7 @@ from .starts import LOWEST_WEIGHT, ROUGH_TOL, TRIAL_STEPS
 
 
 class RealRows(NamedTuple):
-    """X as a map from real unknowns to the real parts of z, one part above the other."""
+    """X as a map from real unknowns to the real parts of z, one above the other."""
 
     matrix: Array
     parts: int

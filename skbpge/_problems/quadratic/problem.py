@@ -85,7 +85,7 @@ class QuadraticProblem:
         return q + task.background + solutions.extras["intercept"][:, None]
 
     def undetermined(self, task: Task) -> Array:
-        """Return a mask of the unknowns that X leaves open, as far as is cheap to tell."""
+        """Return a mask of the unknowns that X leaves open, where that is cheap."""
         model, plan = self.model, self.plan
         if isinstance(model, RankOne):
             cost = model.design.gram_cost(model.n_real) + model.n_real**3 / 10
@@ -230,7 +230,7 @@ class QuadraticProblem:
     def _without_outliers(
         self, task: Task, term: Term, settings: Settings
     ) -> tuple[Search, Result, Array]:
-        """Find the outliers from a rough fit, fit without them, and check them again."""
+        """Find the outliers from a rough fit, fit without them, and check again."""
         trimming = Trimming(partial(self._search, task, term, settings), self.weights)
 
         def start(y: Array) -> Array:

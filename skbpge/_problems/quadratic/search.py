@@ -24,7 +24,7 @@ from .verdict import EXACT, SAME, Verdict
 
 # The most starts of n_init="auto"; sparse ones are cheaper, and get twice as many.
 MAX_STARTS = 20
-# It begins none after this much work, a few seconds: more rescues more, and fails slower.
+# It begins none after this much work, some seconds: more rescues more, but slowly.
 BUDGET = 2e10
 # After a fair fit the budget is this share, as another start seldom does better.
 FAIR_BUDGET = 0.05

@@ -98,12 +98,12 @@ class RankOneStarts:
         return self.rough(start.x)
 
     def rough(self, x: Array) -> Start:
-        """Fit the middle loss; a large X to single precision, as that loss is the easier."""
+        """Fit the middle loss; being the easier, to single precision on a large X."""
         enough = SINGLE_EPS**2 if self.frame.is_large else ROUGH_TOL**2
         return self._charged(self._fit(x, ROUGH_STEPS, enough).x)
 
     def _by_trial(self, with_spectral: bool = True) -> Iterator[Start]:
-        """Give each guess a few steps, and go on with the best, then with the others."""
+        """Give each guess a few steps, and go on with the best first."""
         # What amplitudes of one size leave on the middle loss.
         unrelated = (1 - self.evenness) * self.loss.size / 4
         trials: list[Result] = []
@@ -139,12 +139,12 @@ class RankOneStarts:
     def _flat(self) -> Array:
         """Return equal entries, which suit transmissions and non-negative signals."""
         power = self.frame.power
-        # An operator's unknowns are cells of one image; a matrix's have their own units.
+        # An operator's unknowns are cells of one image; a matrix's have any units.
         is_image = self.model.design.grid is not None
         return self._sized(self.model.in_field(power ** (0 if is_image else -0.5)))
 
     def _single(self, j: int) -> tuple[Array, float]:
-        """Return the x with one non-zero that fits the magnitudes best, and its gain."""
+        """Return the x with one non-zero that fits the amplitudes, and its gain."""
         x, weights = (
             np.zeros(len(self.frame.power), self.model.dtype),
             self.frame.weights,

@@ -1,4 +1,4 @@
-"""How well a fit explains the data: which ends a search, and what is worth a warning."""
+"""How well a fit explains the data: what ends a search, and what earns a warning."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ from ..._numeric import Array, total
 
 # A fit that leaves this share of the data is exact: more accepts shallow wrong minima.
 EXACT = 1e-6
-# A fit that leaves this share of a constant's misfit is fair, and earns few more starts.
+# A fit that leaves this share of a constant's misfit is fair: few more starts follow.
 FAIR = 0.1
 # χ² over its degrees of freedom, above which the stated noise cannot be the cause.
 FAR_OUTSIDE = 3.0
@@ -49,7 +49,7 @@ class Verdict:
         )
 
     def is_within_noise(self, misfit: Any) -> Any:
-        """Tell whether the stated noise accounts for what is left, and for little more."""
+        """Tell whether the stated noise accounts for just what is left."""
         if self.chi_squared is None or not self.dof:
             return np.zeros_like(misfit, bool)
         miss = np.abs(self.chi_squared * misfit - self.dof)
