@@ -32,7 +32,8 @@ PIVOTS = 4
 class Switch:
     """Supplies first-order kernels until they have cost ``threshold``, then Newton's.
 
-    Whichever would have been the better choice, this loses only a bounded factor.
+    Whichever would have been the better choice, this loses only a bounded factor. It
+    waits longer while the residual falls as fast as Newton's would, or is near ``tol``.
     """
 
     def __init__(
@@ -41,19 +42,34 @@ class Switch:
         newton: Refit,
         step_cost: float,
         threshold: Callable[[Point], float],
+        optimality: Callable[[Point, float], float],
+        tol: float,
     ) -> None:
         self.first_order, self.newton = first_order, newton
         self.step_cost, self.threshold = step_cost, threshold
+        self.optimality, self.tol = optimality, tol
         self.spent, self.is_newton = 0.0, False
+        # What had been spent at the last look, and the residual then.
+        self.look = 0.0, 0.0
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         if self.is_newton:
             return self.newton(point, constant)
-        self.is_newton = self.spent >= self.threshold(point)
+        self.is_newton = self._is_time(point)
         if self.is_newton:
             return self.newton(point, 1.0)
         self.spent += self.step_cost
         return self.first_order(point, constant)
+
+    def _is_time(self, point: Point) -> bool:
+        """Look at the residual twice in each threshold's worth of steps."""
+        threshold, (then, before) = self.threshold(point), self.look
+        if not threshold or 2 * (self.spent - then) < threshold:
+            return not threshold
+        residual = self.optimality(point, point.value)
+        self.look = self.spent, residual
+        fall = min(residual / before, 1.0) if before else 0.0
+        return fall > 0.2 and residual * fall**4 > self.tol
 
 
 def check_size(n: int) -> None:

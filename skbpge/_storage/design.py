@@ -133,6 +133,10 @@ class Design(ABC):
         """Return a copy of some columns, or None if that does not pay."""
         return None
 
+    def subset(self, k: int, count: int) -> tuple[Array, Design] | None:
+        """Return the k-th of so many like sets of rows, as of views; None if dear."""
+        return None
+
     def sketch(self, stride: int, single: bool) -> tuple[Design, int]:
         """Return a cheaper stand-in for X, and the stride of the rows that it has.
 
@@ -212,6 +216,10 @@ class WithIntercept(Design):
 
     def gram_cost(self, n: int) -> float:
         return self.base.gram_cost(n)
+
+    def subset(self, k: int, count: int) -> tuple[Array, Design] | None:
+        found = self.base.subset(k, count)
+        return found and (found[0], WithIntercept(found[1]))
 
     def columns(self, index: Array) -> Design | None:
         if index[-1] != self.base.shape[1]:

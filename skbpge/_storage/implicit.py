@@ -135,6 +135,10 @@ class Implicit(Design):
             return self
         return twin if abs(left - right) <= EPS**0.75 * abs(left) else self
 
+    def subset(self, k: int, count: int) -> tuple[Array, Design] | None:
+        found = self.operator._views(k, count)
+        return found and (found[0], Implicit(found[1]))
+
     def densify(self, nonnegative: bool) -> Dense:
         """Return the matrix, with the round-off of a transform set to zero."""
         matrix = self._matrix(1.0)

@@ -98,6 +98,14 @@ class Sparse(Design):
         if not (nonnegative and surely_nonnegative(self.matrix.data)):
             check_entries(self.matrix.data, nonnegative)
 
+    def subset(self, k: int, count: int) -> tuple[Array, Design] | None:
+        m, d = self.shape
+        if not self._by_rows or self.matrix.nnz < 4 * count * d:
+            return None  # a subset must still see every column several times
+        # Rows come view by view, so each subset takes eight runs of them, far apart.
+        rows = np.flatnonzero(np.arange(m) * (8 * count) // m % count == k)
+        return rows, Sparse(self.matrix[rows])
+
     def columns(self, index: Array) -> Design | None:
         return Sparse(self._by_columns[:, index])
 

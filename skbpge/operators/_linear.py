@@ -62,6 +62,10 @@ class Operator(LinearOperator):
         """Return the operator as a sparse matrix, if it holds one."""
         return None
 
+    def _views(self, k: int, count: int) -> "tuple[Array, Operator] | None":
+        """Return the rows of every ``count``-th view and their operator, if it has any."""
+        return None
+
 
 class RowSubset(Operator):
     """Some rows of an operator, in any order and perhaps repeated."""

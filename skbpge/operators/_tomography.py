@@ -106,7 +106,7 @@ class ParallelBeam(Operator):
         matrix = sparse.csc_array(entries, (views * n, height * width))
         matrix.eliminate_zeros()
         matrix.sum_duplicates()
-        return matrix
+        return matrix.tocsr()
 
     def _matvec(self, x: Array) -> Array:
         return _each_slice(self._slice, x)
@@ -119,6 +119,16 @@ class ParallelBeam(Operator):
 
     def _as_sparse(self) -> Any:
         return self._slice if self.shape[1] == self._slice.shape[1] else None
+
+    def _views(self, k: int, count: int) -> tuple[Array, Operator] | None:
+        if len(self.angles) < 2 * count:
+            return None
+        rows = np.arange(self.shape[0]).reshape(-1, *self.output_shape[-2:])[
+            :, k::count
+        ]
+        views = ParallelBeam(self.input_shape, self.angles[k::count], self.n_bins)
+        views._slice = self._slice[rows[0].ravel()]
+        return rows.ravel(), views
 
 
 def _each_slice(matrix: Any, v: Array) -> Array:

@@ -62,7 +62,9 @@ class Geometry(newton.Switch):
     newton: Hessian
 
     @classmethod
-    def named(cls, name: str, program: Program, *, is_cold: bool) -> Geometry:
+    def named(
+        cls, name: str, program: Program, tol: float, *, is_cold: bool
+    ) -> Geometry:
         """Return the geometry that an estimator's ``kernel`` names."""
         design, term, n = program.loss.design, program.loss.term, len(program.unit)
         if name == "hessian":
@@ -80,6 +82,8 @@ class Geometry(newton.Switch):
             Hessian(program, SCORING_STEPS if is_cold else 0),
             newton.iteration_cost(design),
             threshold,
+            program.optimality,
+            tol,
         )
 
     def moved(self, program: Program, source: Array) -> Geometry:
@@ -89,8 +93,15 @@ class Geometry(newton.Switch):
         if self.first_order.stiff and not self.is_newton:
             diagonal.stiff = self.first_order.stiff.moved(program.loss, source)
         cost = newton.iteration_cost(program.loss.design)
-        twin = Geometry(diagonal, Hessian(program, 0), cost, self.threshold)
-        twin.spent, twin.is_newton = self.spent, self.is_newton
+        twin = Geometry(
+            diagonal,
+            Hessian(program, 0),
+            cost,
+            self.threshold,
+            program.optimality,
+            self.tol,
+        )
+        twin.spent, twin.look, twin.is_newton = self.spent, self.look, self.is_newton
         twin.newton.damping = self.newton.damping
         return twin
 

@@ -19,6 +19,7 @@ from .batch import PoissonBatch, SmallMatrix
 from .certificate import dual_gap
 from .geometry import LiveBurgKernel
 from .program import PoissonLoss, Program
+from .subsets import from_subsets
 from .working_set import descend
 
 # The signal is taken to be at least this share of the counts, and on a grid an unknown
@@ -102,6 +103,7 @@ class PoissonProblem:
             result = replace(result, objective=point.value + program.g.value(point.x))
         else:
             is_cold = task.start is None
+            start = from_subsets(program, start) if is_cold else start
             result, program, point = descend(program, start, settings, is_cold=is_cold)
         gap, loss = None, program.loss
         if loss.term.is_net:

@@ -62,7 +62,7 @@ def descend(
 ) -> tuple[Result, Program, Point]:
     """Minimise; return the result, and the exact program with the last point."""
     driver = settings.driver()
-    geometry = Geometry.named(settings.kernel, program, is_cold=is_cold)
+    geometry = Geometry.named(settings.kernel, program, settings.tol, is_cold=is_cold)
     position = begin(start, program.g, geometry)
     position, geometry, reason = _rounds(program, position, geometry, driver, settings)
     last, exact = position.last, program.exact()

@@ -59,11 +59,12 @@ def balanced(
     power = model.column_power(loss.weights)
     live = power > 0
     power[~live] = power.max()
+    optimality = QuadraticOptimality(loss, ElasticNet(), power)
     result = minimize(
         loss,
         x,
-        kernel=geometry("auto", loss, power, live),
-        optimality=QuadraticOptimality(loss, ElasticNet(), power),
+        kernel=geometry("auto", optimality, live, 0.0),
+        optimality=optimality,
         tol=0.1 * ROUGH_TOL,
         max_iter=ROUGH_STEPS // 5,
     )

@@ -10,7 +10,7 @@ from scipy import sparse
 from ..._numeric import Array, abs2
 from ...engine import DiagonalKernel, Kernel, Point, QuarticKernel
 from .. import newton
-from .loss import QuadraticLoss
+from .loss import QuadraticLoss, QuadraticOptimality
 from .measurements import RankOne
 
 # σ of the quartic kernel over ‖x‖²: less is faster far from zero, and wild near it.
@@ -24,9 +24,10 @@ REFIT_GAP = 10
 
 
 def geometry(
-    name: str, loss: QuadraticLoss, power: Array, live: Array
+    name: str, optimality: QuadraticOptimality, live: Array, tol: float
 ) -> newton.Switch:
     """Return the source of kernels: quartic, Hessian, or one and then the other."""
+    loss, power = optimality.loss, optimality.power
     model, threshold = loss.model, math.inf
     if name == "hessian":
         model.check_newton()
@@ -35,7 +36,9 @@ def geometry(
         threshold = _threshold(loss)
     first_order = FirstOrder(loss, power, name == "quartic")
     gauss_newton = GaussNewton(loss, power, live)
-    return newton.Switch(first_order, gauss_newton, model.cost, lambda point: threshold)
+    return newton.Switch(
+        first_order, gauss_newton, model.cost, lambda point: threshold, optimality, tol
+    )
 
 
 def _threshold(loss: QuadraticLoss) -> float:

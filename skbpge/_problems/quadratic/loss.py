@@ -104,7 +104,7 @@ class QuadraticOptimality:
         self, loss: QuadraticLoss, g: Convex, power: Array, floor: float = MISFIT_FLOOR
     ) -> None:
         self.loss, self.g, self.floor = loss, g, floor
-        self._inverse = 1 / power
+        self.power, self._inverse = power, 1 / power
 
     def __call__(self, point: Point, objective: float) -> float:
         loss, stiffness = self.loss, self.loss.stiffness(point)

@@ -6,7 +6,9 @@ from itertools import chain, count, islice
 
 import numpy as np
 
-from ..._numeric import TINY, Array, abs2
+from ..._numeric import SINGLE_EPS, TINY, Array, abs2
+from ..._storage.anchored import Anchored
+from ..._storage.dense import Dense
 from .frame import LARGE, Frame, Start, random_vector, rescaled
 from .general_starts import general_starts
 from .measurements import General, Measurements, RankOne
@@ -53,6 +55,16 @@ class Plan:
         """The most non-zeros that a signal can have, with two measurements for each."""
         parts = 2 if self.model.is_complex else 1
         return max(1.0, self.n_measurements / (2 * parts))
+
+    def quickened(self, tol: float) -> Measurements:
+        """Return the model for a fit, with the start's float32 copy of X if it has one."""
+        design = getattr(self.model, "design", None)
+        if not isinstance(design, Dense) or self.is_random or tol < 100 * SINGLE_EPS:
+            return self.model
+        single = design if self._sample else self._frame.model.design
+        if not isinstance(single, Dense) or single.eps == design.eps:
+            return self.model
+        return RankOne(Anchored(design, single, self.power), self.model.is_complex)
 
     def starts(
         self, y: Array, reference: Array | None, is_sparse: bool

@@ -115,16 +115,20 @@ class QuadraticProblem:
             return self._solve_batch(task, term, settings)
         return Solutions.joined([self._solve(one, term, settings) for one in task])
 
-    def loss(self, task: Task, term: Term, weights: Array) -> QuadraticLoss:
-        """Return the loss of one right-hand side."""
+    def loss(
+        self, task: Task, term: Term, weights: Array, tol: float = 0.0
+    ) -> QuadraticLoss:
+        """Return the loss of one right-hand side, exact enough for a fit to ``tol``."""
         rows = self.likelihood(task.y, weights, task.background)
-        model = self.model.with_reference(task.reference)
-        return QuadraticLoss(model, rows, term, self.fit_intercept)
+        model = self.plan.quickened(tol) if task.start is None else self.model
+        return QuadraticLoss(
+            model.with_reference(task.reference), rows, term, self.fit_intercept
+        )
 
     def _search(
         self, task: Task, term: Term, settings: Settings, weights: Array
     ) -> Search:
-        loss = self.loss(task, term, weights)
+        loss = self.loss(task, term, weights, settings.tol)
         model, rows = loss.model, loss.likelihood
         g = term.convex(self.n_features, nonnegative=False)
         if model.is_complex and getattr(g, "nonnegative", False):

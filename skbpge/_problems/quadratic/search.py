@@ -46,14 +46,14 @@ class Search:
         """Run the engine once."""
         loss, g, plan = self.loss, self.g, self.plan
         settings = replace(self.settings, **changes)
-        kernel: Any = geometry(settings.kernel, loss, plan.power, plan.live)
+        optimality = QuadraticOptimality(loss, g, plan.power)
+        kernel: Any = geometry(settings.kernel, optimality, plan.live, settings.tol)
         step: Any = settings.adaptive_step()
         if settings.is_fixed:
             rows = loss.likelihood
             mu = float(rows.weights @ (plan.norms * np.abs(rows.y - rows.background)))
             step = settings.fixed_step(3 * float(rows.weights @ plan.norms**2) + mu, mu)
             kernel = QuarticKernel()
-        optimality = QuadraticOptimality(loss, g, plan.power)
         parts = {"kernel": kernel, "penalty": g, "step": step, "optimality": optimality}
         return settings.run(loss, self._inside(x0), **parts)
 

@@ -24,7 +24,7 @@ from .spectral import top_eigenvector
 # The spectral weights are cut off here: lower heeds dark rows more, and their noise.
 LOWEST_WEIGHT = -5.0
 # Eigenvector steps, over the spare rows for each unknown: more aim better, at a cost.
-SPECTRAL_EFFORT = 40
+SPECTRAL_EFFORT = 25
 # The optimality that ends a rough fit: less does more of the work on the middle loss.
 ROUGH_TOL = 3e-3
 # The most steps of a rough fit, which bounds the cost of a bad guess.
@@ -192,7 +192,7 @@ class RankOneStarts:
         frame, model = self.frame, self.frame.model
         level = self.mean * frame.rows
         values = 1 - level / np.maximum(self.y, level / (1 - LOWEST_WEIGHT) + TINY)
-        steps = 1.5 * SPECTRAL_EFFORT
+        steps = 2.4 * SPECTRAL_EFFORT
         if frame.is_large:
             spare = max(frame.count / model.n_real - 1, 0.1)
             steps = min(SPECTRAL_EFFORT / spare * math.log(model.n_real + 1) / 6, steps)
