@@ -119,7 +119,7 @@ class Intensity(Likelihood):
 
     def divergence(self, s: Array, base: Array) -> Any:
         change = s - base
-        return 0.5 * total(self._half, change * change)
+        return 0.5 * total(self._half, np.square(change, out=change))
 
     def intercept(self, s: Array) -> Any:
         return total(self.weights, self._excess - s) / self.weights.sum()
@@ -148,11 +148,14 @@ class Amplitude(Likelihood):
         return np.sqrt(mean, out=mean)
 
     def value(self, s: Array) -> Any:
-        miss = self._amplitude(s) - self._target
-        return total(self._half, miss * miss)
+        miss = self._amplitude(s)
+        miss -= self._target
+        return total(self._half, np.square(miss, out=miss))
 
     def slope(self, s: Array) -> Array:
-        return self._half * (1 - self._target / self._amplitude(s))
+        slope = self._amplitude(s)
+        np.subtract(1, np.divide(self._target, slope, out=slope), out=slope)
+        return np.multiply(self._half, slope, out=slope)
 
     def curvature(self, s: Array) -> Array:
         return self.information(s) * self._target / self._amplitude(s)
@@ -162,8 +165,11 @@ class Amplitude(Likelihood):
 
     def divergence(self, s: Array, base: Array) -> Any:
         before = self._amplitude(base)
-        change = self._amplitude(s) - before
-        return total(self._half, self._target / before * change * change)
+        change = self._amplitude(s)
+        change -= before
+        change *= change
+        change *= np.divide(self._target, before, out=before)
+        return total(self._half, change)
 
     def size(self) -> Any:
         return total(self._half, self.y)

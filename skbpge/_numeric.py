@@ -35,7 +35,11 @@ def norm(a: Array) -> float:
 
 def abs2(a: Array) -> Array:
     """Return |a|², entry by entry."""
-    return a.real * a.real + a.imag * a.imag if a.dtype.kind == "c" else a * a
+    if a.dtype.kind != "c":
+        return a * a
+    size = np.abs(a)  # vectorised, which strided real and imaginary parts are not
+    size *= size
+    return size
 
 
 def as_real(a: Array) -> Array:

@@ -11,12 +11,13 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import skbpge
+from skbpge.inference import infer
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PACKAGE = Path(skbpge.__file__).parent
 # A module may import only from its own layer and those before it.
 LAYERS = [
-    {"_numeric", "_checks", "_grid", "_threads", "_likelihoods", "_pickles"},
+    {"_numeric", "_checks", "_grid", "_threads", "_likelihoods", "_pickles", "_jit"},
     {"engine"},
     {"operators", "penalties"},
     {"_storage"},
@@ -62,8 +63,9 @@ def test_public_names_and_signatures():
     assert list(public_interface()) == (FIXTURES / "api.txt").read_text().splitlines()
 
 
+@pytest.mark.filterwarnings("ignore:Every y is taken")
 @pytest.mark.parametrize(
-    "path", sorted(FIXTURES.glob("*.pickle")), ids=lambda p: p.stem
+    "path", sorted(FIXTURES.glob("estimators-*.pickle")), ids=lambda p: p.stem
 )
 def test_stored_estimators_open_predict_and_refit(path):
     stored = pickle.loads(path.read_bytes())
@@ -74,6 +76,33 @@ def test_stored_estimators_open_predict_and_refit(path):
         assert_allclose(
             clone(est).fit(X, y).predict(X), predicted, atol=0.1 * np.max(y)
         )
+        assert est.score(X, y) == pytest.approx(
+            clone(est).fit(X, y).score(X, y), abs=0.1
+        )
+        assert type(est).__name__ in repr(est)
+        assert np.isfinite(infer(est, X, y).stderr).all()
+
+
+def test_new_parameters_of_old_pickles_are_at_their_defaults():
+    for est, *_ in pickle.loads((FIXTURES / "estimators-1.0.0.pickle").read_bytes()):
+        new = {"read_noise", "robust"} & set(est.get_params())
+        assert [vars(est)[name] for name in new] == [0]
+        assert np.shape(est.intercept_) == np.shape(est.objective_)
+        parts = est.penalty if isinstance(est.penalty, list) else [est.penalty]
+        for penalty in filter(lambda g: hasattr(g, "smoothing"), parts):
+            assert (vars(penalty)["prior"], vars(penalty)["spacing"]) == (None, None)
+
+
+def test_stored_deconvolvers_and_operators():
+    stored = pickle.loads((FIXTURES / "images-1.1.0.pickle").read_bytes())
+    for model, image, restored, attributes in stored["deconvolvers"]:
+        assert all(hasattr(model, name) for name in attributes)
+        assert_allclose(model.transform(image), restored, atol=0.02 * restored.max())
+        assert_allclose(
+            clone(model).fit_transform(image), restored, atol=0.2 * restored.max()
+        )
+    for X, x, product in stored["operators"]:
+        assert_allclose(X @ x, product)
 
 
 def test_imports_run_downward():

@@ -11,8 +11,8 @@ REACH = 1e-3
 class Anchored(Dense):
     """A float64 X with its float32 copy. One fit uses it, and it is never shared.
 
-    The copy multiplies only the move since the last exact product, and the rows' slopes,
-    so its error is a share of what is small already.
+    The copy multiplies only the move since the last exact product, and the rows'
+    slopes, so its error is a share of what is small already.
     """
 
     def __init__(self, exact: Dense, single: Dense, power: Array) -> None:

@@ -65,7 +65,7 @@ class Implicit(Design):
             return double(np.array(product(u.astype(dtype))))
 
         result = apply(on_copies, v, dtype)
-        if not np.isfinite(result).all() and np.abs(v).max() < 1e30:
+        if not np.isfinite(result.sum()) and np.abs(v).max() < 1e30:
             raise ValueError(
                 "The operator X returned NaN or infinity for finite input."
             )

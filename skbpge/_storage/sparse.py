@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._jit import loops
 from .._numeric import Array, abs2
-from .._threads import fft_workers, in_threads
+from .._threads import THREADED, fft_workers, in_threads
 from .dense import apply
 from .design import Design, block_gram, check_entries, row_blocks, surely_nonnegative
 
@@ -50,18 +51,33 @@ class Sparse(Design):
 
     def _bands(self) -> list[tuple[slice, Any, Any]]:
         """Return a band for each thread that the caller may use now."""
-        count = fft_workers(self.matrix.nnz // 4)
+        count = fft_workers(self.matrix.nnz * 2)
         if count not in self._cuts:
             rows = self.matrix if self._by_rows else self.matrix.T
             self._cuts[count] = _cut(rows, count)
         return self._cuts[count]
 
+    def _loops(self) -> Any:
+        """Return the compiled products, if they are to be had and repay their import."""
+        is_large = self.matrix.nnz >= THREADED // 2 and not self.is_complex
+        return loops("._storage.compiled") if is_large else None
+
     def _gather(self, v: Array) -> Array:
-        tasks = [partial(band.dot, v) for _, band, _ in self._bands()]
+        fast, v = self._loops(), np.ascontiguousarray(v)
+        tasks = [
+            partial(fast.gather, *_arrays(band), v) if fast else partial(band.dot, v)
+            for _, band, _ in self._bands()
+        ]
         return np.concatenate(in_threads(tasks))
 
     def _scatter(self, v: Array) -> Array:
-        tasks = [partial(back.dot, v[span]) for span, _, back in self._bands()]
+        fast, v = self._loops(), np.ascontiguousarray(v)
+        tasks = [
+            partial(fast.scatter, *_arrays(band), v[span], band.shape[1])
+            if fast
+            else partial(back.dot, v[span])
+            for span, band, back in self._bands()
+        ]
         return reduce(iadd, in_threads(tasks))
 
     def gram(self, scale: Array, columns: Array | None = None) -> Array:
@@ -113,6 +129,12 @@ class Sparse(Design):
     def _by_columns(self) -> Any:
         """The matrix from which to take columns, which CSC gives ten times faster."""
         return self.matrix.tocsc() if self.matrix.nnz <= CSC_COPY else self.matrix
+
+
+def _arrays(band: Any) -> tuple[Array, Array, Array]:
+    """Return a band's arrays, with unsigned indices, which need no test for a sign."""
+    pointers, indices = (a.view(f"u{a.itemsize}") for a in (band.indptr, band.indices))
+    return pointers, indices, band.data
 
 
 def _cut(matrix: Any, count: int) -> list[tuple[slice, Any, Any]]:

@@ -225,3 +225,15 @@ def test_binary_patterns_in_dim_light(seed):
     y = rng.poisson((X @ x) ** 2)
     from_truth = QuadraticInverseRegressor(init=x).fit(X, y).objective_
     assert QuadraticInverseRegressor().fit(X, y).objective_ < 1.001 * from_truth
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_a_fit_finished_in_float32_is_exact(noise):
+    X, y, x = make_quadratic_inverse(2500, 450, density=1, noise=noise, random_state=0)
+    est = QuadraticInverseRegressor(n_init=1).fit(X, y)
+    z = X @ est.coef_
+    assert est.objective_ == pytest.approx(
+        np.sum((z * z - y) ** 2) / 4, rel=1e-8, abs=1e-8
+    )
+    exact = QuadraticInverseRegressor(init=est.coef_, tol=1e-7).fit(X, y).coef_
+    assert error(est.coef_, exact if noise else x) < (1e-4 if noise else 1e-7)

@@ -72,3 +72,15 @@ def test_quadratic_forms_use_the_hermitian_part(convert, rng):
     assert_allclose(forms[[4, 3, 0, 4], ...](x), expected[[4, 3, 0, 4]])
     hermitian = (A + A.conj().transpose(0, 2, 1)) / 2
     assert_allclose(forms._stack.norms(), np.linalg.norm(hermitian, 2, axis=(1, 2)))
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_array])
+def test_compiled_products_agree_with_scipys(form, rng, monkeypatch):
+    pytest.importorskip("numba")
+    monkeypatch.setattr("skbpge._storage.sparse.THREADED", 0)
+    monkeypatch.setattr("skbpge._storage.sparse.fft_workers", lambda size: 3)
+    matrix = rng.standard_normal((50, 30)) * (rng.random((50, 30)) < 0.2)
+    design, x = to_model(form(matrix), quadratic=True), rng.random(60).view(complex)
+    assert design._loops()
+    assert_allclose(design.forward(x), matrix @ x)
+    assert_allclose(design.adjoint(matrix[:, 0]), matrix[:, 0] @ matrix)

@@ -74,3 +74,15 @@ def test_a_reconstruction_is_stationary(shape, rng):
 def test_bad_arguments(arguments, name):
     with pytest.raises(ValueError, match=name):
         ParallelBeam(*arguments)
+
+
+@pytest.mark.parametrize("shape", [(20, 20), (2, 20, 20)])
+def test_subsets_of_views_give_a_better_start(shape, rng, monkeypatch):
+    X, est = (
+        ParallelBeam(shape, ANGLES),
+        PoissonInverseRegressor(callback=lambda s: True),
+    )
+    y = rng.poisson(X @ np.broadcast_to(50 * blob((20, 20), 2, -2), shape).ravel() + 1)
+    plain = est.fit(X, y, background=1).objective_
+    monkeypatch.setattr("skbpge._problems.poisson.subsets.CALL_COST", 0)
+    assert est.fit(X, y, background=1).objective_ < 0.1 * plain
