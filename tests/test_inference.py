@@ -82,6 +82,16 @@ def test_unknowns_that_are_barely_seen_or_not_at_all():
         assert result.interval([1, 0, 1]) == result.interval(0)
 
 
+def test_errors_over_a_wide_range_and_with_a_slight_dependence(rng):
+    assert_allclose(
+        inferred(np.eye(3), [1e11, 100, 4]).stderr ** 2, [1e11, 100, 4], rtol=1e-3
+    )
+    X = rng.random((20, 3))
+    X = np.c_[X, X @ [1, 0.02, 0]]
+    errors = inferred(X, rng.poisson(50 * X.sum(axis=1))).stderr
+    assert np.isinf(errors).tolist() == [True, True, False, True]
+
+
 def lazy(matrix):
     return pytest.importorskip("dask.array").from_array(matrix)
 

@@ -107,7 +107,7 @@ class BaseInverseRegressor(WithCallbacks, RegressorMixin, Storable, ABC):
     def _fit(self: Estimator, X: Any, y: Any, **given: Any) -> Estimator:
         """Fit a copy and then take its state, so that a failure changes nothing."""
         settings = self._settings()
-        with self._reporting(X, y, given) as notify, clear_overflow():
+        with self._reporting(X, y, supplied(**given)) as notify, clear_overflow():
             twin = copy.copy(self)
             data = twin._data(X, y, given)
             check_order(X=X, y=y, **given)
@@ -297,11 +297,19 @@ class BaseInverseRegressor(WithCallbacks, RegressorMixin, Storable, ABC):
                 value, residual = state.objective, state.optimality
                 advance(f"objective {value:.8g}, optimality {residual:.1e}")
                 stop = notify and notify(
-                    "iteration", lambda: {**vars(self), **self._unknowns(state.x[None])}
+                    "iteration",
+                    lambda: {
+                        **vars(self),
+                        **self._so_far(problem, task, term, state.x),
+                    },
                 )
                 return (settings.callback and settings.callback(state)) or stop
 
             return problem.solve(task, term, replace(settings, callback=callback))
+
+    def _so_far(self, problem: Any, task: Task, term: Term, x: Array) -> dict[str, Any]:
+        """Return the fitted attributes of an iterate."""
+        return self._unknowns(x[None])
 
     def _keep(self, name: str, values: Any) -> None:
         """Set an attribute from its value for each right-hand side, or drop it."""
@@ -372,6 +380,11 @@ def finite_prediction(design: Design, coef: Array) -> Array:
     """Check X, and return X @ coef with one column for each right-hand side."""
     design.check(nonnegative=False)
     return design.forward(coef) if coef.ndim == 1 else design.forward_all(coef).T
+
+
+def supplied(**arguments: Any) -> dict[str, Any]:
+    """Keep the arguments that are not None; a subclass may not know the others."""
+    return {name: value for name, value in arguments.items() if value is not None}
 
 
 def gathered(values: Array) -> Any:

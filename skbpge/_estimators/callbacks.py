@@ -31,7 +31,9 @@ class WithCallbacks(CallbackSupportMixin):
         if not getattr(self, "_skl_callbacks", None):
             yield None
             return
-        metadata = {name: value for name, value in given.items() if value is not None}
+        # A scorer takes only the weights, so the estimators that it gets hold the rest.
+        metadata = {name: given[name] for name in given.keys() & {"sample_weight"}}
+        held = {f"_{name}": given[name] for name in given.keys() - metadata.keys()}
         data = {"estimator": self, "X": X, "y": y, "metadata": metadata}
         root = self._init_callback_context(max_subtasks=None)
 
@@ -39,8 +41,9 @@ class WithCallbacks(CallbackSupportMixin):
             task = root.subcontext(task_name=name)
             task.call_on_fit_task_begin(**data)
             end = task.call_on_fit_task_end
-            return bool(end(**data, reconstruction_attributes=attributes))
+            state = attributes and (lambda: {**attributes(), **held})
+            return bool(end(**data, reconstruction_attributes=state))
 
         root.call_on_fit_task_begin(**data)
         yield notify
-        root.call_on_fit_task_end(**data, reconstruction_attributes={})
+        root.call_on_fit_task_end(**data, reconstruction_attributes=held)

@@ -10,6 +10,7 @@ from sklearn.model_selection import GroupKFold, KFold, check_cv
 from .._checks import check_integer
 from .._numeric import Array
 from .data import Data
+from .report import warn
 
 # The default number of folds: more train on more of the data, and take longer.
 FOLDS = 5
@@ -43,11 +44,13 @@ def row_folds(data: Data, cv: Any, seed: int) -> list[Fold]:
         cv = KFold(n_folds, shuffle=True, random_state=seed)
         if groups is not None:
             n_groups = len(set(np.asarray(groups).tolist()))
-            if n_groups < 2:
-                raise ValueError(
-                    "groups must have two labels or more, to hold one out."
+            if n_groups > 1:
+                cv = GroupKFold(min(n_folds, n_groups))
+            else:
+                warn(
+                    "groups has only one label, so rows are held out regardless of it."
                 )
-            cv = GroupKFold(min(n_folds, n_groups))
+                groups = None
     folds, extra = [], [] if groups is None else [groups]
     for split in check_cv(cv).split(np.empty((m, 0)), data.y.T.squeeze(), *extra):
         train, test = (
@@ -67,9 +70,7 @@ def row_folds(data: Data, cv: Any, seed: int) -> list[Fold]:
 def thinned_folds(data: Data, seed: int) -> list[Fold]:
     """Deal each row's counts at random into folds, which are independent Poisson."""
     if data.groups is not None:
-        raise ValueError(
-            "groups has no meaning for cv='thinning', which holds out no rows."
-        )
+        warn("groups is not used by cv='thinning', which holds out no rows.")
     if (data.y != np.rint(data.y)).any() or data.y.max() >= 2**53:
         raise ValueError(
             "cv='thinning' needs y to be whole-number counts. For scaled or corrected "

@@ -15,7 +15,7 @@ from .._problems.poisson import PoissonProblem
 from .._problems.term import Term
 from .._storage import Design
 from ..engine import State
-from .base import BaseInverseRegressor, finite_prediction, gathered
+from .base import BaseInverseRegressor, finite_prediction, gathered, supplied
 from .data import (
     Data,
     check_background,
@@ -134,7 +134,7 @@ class BasePoisson(BaseInverseRegressor):
             columns. Predictions are floored at 1e-10 of that mean. Both they and y are
             shifted by the square of ``read_noise``.
         """
-        predicted = self.predict(X, background, exposure=exposure)
+        predicted = self.predict(X, background, **supplied(exposure=exposure))
         check_order(X=X, y=y, sample_weight=sample_weight)
         m = len(predicted)
         counts, shifted = self._counts(y, m), predicted + self.read_noise**2

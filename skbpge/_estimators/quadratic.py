@@ -15,8 +15,8 @@ from .._problems.base import Problem, Settings, Solutions, Task
 from .._problems.quadratic import QuadraticProblem
 from .._problems.term import Term
 from .._storage import Design
-from ..engine import State
-from .base import BaseInverseRegressor, finite_prediction, gathered
+from ..engine import Point, State
+from .base import BaseInverseRegressor, finite_prediction, gathered, supplied
 from .data import (
     Data,
     check_background,
@@ -149,7 +149,9 @@ class BaseQuadratic(BaseInverseRegressor):
             1 for a perfect fit and 0 for the weighted mean of y, averaged over the
             columns.
         """
-        predicted = self.predict(X, background=background, reference=reference)
+        predicted = self.predict(
+            X, **supplied(background=background, reference=reference)
+        )
         check_order(X=X, y=y, sample_weight=sample_weight)
         m = len(predicted)
         return self._mean_score(
@@ -246,6 +248,10 @@ class BaseQuadratic(BaseInverseRegressor):
 
     def _unknowns(self, x: Array) -> dict[str, Any]:
         return {"coef_": gathered(x), "intercept_": gathered(np.zeros(len(x)))}
+
+    def _so_far(self, problem: Any, task: Task, term: Term, x: Array) -> dict[str, Any]:
+        loss = problem.loss(task[0], term, problem.weights)
+        return {"coef_": x, "intercept_": loss.intercept(Point(loss, x))}
 
     def _review(
         self, data: Data, problem: Any, task: Task, term: Term, solutions: Solutions

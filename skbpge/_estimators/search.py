@@ -47,8 +47,10 @@ class BaseSearch(BaseInverseRegressor):
         if getattr(self, "robust", False):  # a held-out outlier would drown the scores
             term, warm = self._search(data, problem, task, folds, settings, notify)
             first = solve_all(problem, warm, term, replace(settings, callback=None))
-            kept = ~first.extras["outliers"].any(axis=0)
-            folds = [replace(f, test_weights=f.test_weights * kept) for f in folds]
+            mended = np.where(
+                first.extras["outliers"], problem.predict(first, task), task.y
+            )
+            folds = [replace(fold, test_y=mended) for fold in folds]
         term, task = self._search(data, problem, task, folds, settings, notify)
         self._solve(data, problem, task, term, settings, notify)
 

@@ -68,7 +68,8 @@ class Term:
         if not (self.theta and isinstance(self.penalty, Convex)):
             return False
         small, g = np.full(self.n_features, TINY**0.5), self.penalty
-        return bool(((g.prox(-small, 1.0) == 0) & (g.prox(small, 1.0) == 0)).any())
+        down, up = (g.prox(v, np.ones(len(v))) for v in (-small, small.copy()))
+        return bool(((down == 0) & (up == 0)).any())
 
     @property
     def newton_worth(self) -> float:

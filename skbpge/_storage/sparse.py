@@ -58,7 +58,7 @@ class Sparse(Design):
         return self._cuts[count]
 
     def _loops(self) -> Any:
-        """Return the compiled products, if they are to be had and repay their import."""
+        """Return the compiled products, if installed and worth their import."""
         is_large = self.matrix.nnz >= THREADED // 2 and not self.is_complex
         return loops("._storage.compiled") if is_large else None
 

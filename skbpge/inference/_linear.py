@@ -10,18 +10,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._estimators.base import Fitted
-from .._likelihoods import Poisson
-from .._numeric import EPS, TINY, Array, abs2, as_real
+from .._numeric import EPS, TINY, Array, as_real
 from .._problems.batch import TABLE
 from .._problems.newton import LEAST_DAMPING, MAX_UNKNOWNS
-from .._problems.quadratic.determinacy import loose
-from .._problems.quadratic.measurements import RankOne
-from .._problems.quadratic.phase import is_blind
 from .._problems.term import Term
-from ..engine import Point
 from ..engine._convex import closed_form, prox_slope
 
 
@@ -70,17 +64,15 @@ class Linearised(ABC):
         size = max(1, TABLE // (n * max(n, m) + 1))
         return (np.arange(start, min(start + size, k)) for start in range(0, k, size))
 
-    def sandwich(
-        self, ks: Array, on: Array, free: Any = True
-    ) -> tuple[Array, Array, Array]:
-        """Return the Hessian, its pseudo-inverse, and the gradient's covariance."""
+    def sandwich(self, ks: Array, on: Array, free: Any = True) -> tuple[Array, ...]:
+        """Return the Hessian, its inverse, what that leaves open, and the noise."""
         C = self.information[ks]
         hessian = self.gram(ks, C, on)
         noise = self.gram(ks, C * C * self.variance[ks], on)
         if self.fit.term.theta:
             for matrix, k in zip(hessian, ks, strict=True):
                 matrix += self._bend(k, on, matrix.diagonal())
-        return hessian, _inverse(hessian, free), noise
+        return hessian, *_inverse(hessian, free), noise
 
     def _bend(self, k: int, on: Array, diagonal: Array) -> Array:
         """Return the penalty's Hessian; a kink adds nothing."""
@@ -137,7 +129,7 @@ class Linearised(ABC):
             on = np.flatnonzero(self.free[ks].any(axis=0))
             if not on.size:
                 continue
-            _, inverse, noise = self.sandwich(ks, on, self.free[ks][:, on])
+            _, inverse, _, noise = self.sandwich(ks, on, self.free[ks][:, on])
             scatter = inverse @ noise @ inverse
             own, shared = np.zeros((2, len(ks), self.mean.shape[1]))
             for part in np.array_split(
@@ -155,194 +147,29 @@ class Linearised(ABC):
             spread[ks] += shared / self.variance[ks] - 2 * own * self.information[ks]
         return np.maximum(spread, 0.0)
 
-    def projected(self, target: Array) -> Array:
-        """Return J(JᵀCJ)⁻¹Jᵀ target, with every unknown free."""
-        n, result = self.x.shape[1], np.empty(target.shape)
+    def projected(self, target: Array, weights: Array) -> tuple[Array, Array]:
+        """Return J(JᵀWJ)⁻¹Jᵀ target with every unknown free, and the rank of J."""
+        n, result, ranks = self.x.shape[1], np.empty(target.shape), []
         for ks in self.blocks(n, "The goodness of fit"):
-            inverse = _inverse(self.gram(ks, self.information[ks], np.arange(n)), True)
+            gram = self.gram(ks, weights[ks], np.arange(n))
+            inverse, _ = _inverse(gram, True)
+            ranks.append(np.einsum("kij,kij->k", inverse, gram).round())
             move = inverse @ self.pulled(ks, target[ks])[:, :, None]
             result[ks] = self.images(ks, move.transpose(0, 2, 1))[:, 0]
-        return result
+        return result, np.concatenate(ranks)
 
 
-class LinearisedPoisson(Linearised):
-    """The Poisson estimator."""
-
-    def __init__(self, fit: Fitted) -> None:
-        super().__init__(fit)
-        problem: Any = fit.problem
-        self.design, weights = problem.design, problem.weights
-        self.x = np.c_[fit.coef, fit.intercept][:, : self.design.shape[1]]
-        self.free = self.x > 0
-        self.exposure = (
-            np.ones(len(weights)) if problem.exposure is None else problem.exposure
-        )
-        signal = np.maximum(self.design.forward_all(self.x), 0.0)
-        self.mean = signal * self.exposure + fit.task.background
-        is_dark = problem.blind_rows() & (fit.task.background == 0)
-        self.weights = np.broadcast_to(weights * ~is_dark, self.mean.shape)
-        # A mean of exactly zero is known exactly, which no matrix can hold.
-        least = EPS**0.5 * (self.mean.mean(axis=1, keepdims=True) + EPS**0.5)
-        mean = np.maximum(self.mean, least)
-        self.variance = mean / np.where(weights > 0, weights, 1.0)
-        rows = Poisson(fit.task.y.T, self.weights.T)
-        self.information = rows.information(mean.T).T
-        self.misfit = rows.value(self.mean.T)
-
-    @cached_property
-    def _array(self) -> Array | None:
-        m, n = self.design.shape
-        is_small = m * n <= TABLE and self.design.stored
-        return self.design.as_array() * self.exposure[:, None] if is_small else None
-
-    def gram(self, ks: Array, weights: Array, on: Array) -> Array:
-        if self._array is not None:
-            return (self._array[:, on].T * weights[:, None]) @ self._array[:, on]
-        return np.array([self.design.gram(self.exposure * w**0.5, on) for w in weights])
-
-    def images(self, ks: Array, moves: Array) -> Array:
-        flat = self.design.forward_all(moves.reshape(-1, moves.shape[2]))
-        return (flat * self.exposure).reshape(*moves.shape[:2], -1)
-
-    def pulled(self, ks: Array, v: Array) -> Array:
-        if self._array is not None:
-            return v @ self._array
-        return np.array([self.design.adjoint(self.exposure * row) for row in v])
-
-    def slope(self, k: int) -> Array:
-        rows = Poisson(self.fit.task.y[k], self.weights[k]).slope(self.mean[k])
-        return self.design.adjoint(self.exposure * rows)[: self.fit.coef.shape[1]]
-
-    def covariance(self) -> Array:
-        n, parts = self.x.shape[1], []
-        for ks in self.blocks(n, "The covariance"):
-            hessian, inverse, noise = self.sandwich(ks, np.arange(n))
-            # The pseudo-inverse undoes the Hessian only on what the data determine.
-            is_open = (
-                np.einsum("kij,kji->ki", inverse, hessian) < 1 - LEAST_DAMPING**0.25
-            )
-            parts.append(_with_infinities(inverse @ noise @ inverse, is_open))
-        return np.concatenate(parts)
-
-
-class LinearisedQuadratic(Linearised):
-    """The quadratic estimator; its weights are inverse variances, or y counts."""
-
-    def __init__(self, fit: Fitted) -> None:
-        super().__init__(fit)
-        problem: Any = fit.problem
-        self.has_intercept = problem.fit_intercept
-        self.weights = problem.weights * ~fit.outliers
-        self.points: list[Any] = []
-        mean, information, misfit = [], [], []
-        for k, (task, weights) in enumerate(zip(fit.task, self.weights, strict=True)):
-            loss = problem.loss(
-                problem.explained(task)[0], fit.term.at(task.level), weights
-            )
-            point = Point(loss, fit.coef[k])
-            signal = loss.signal(point)
-            floored = np.maximum(signal, EPS**0.5 * np.abs(signal).mean() + TINY**0.25)
-            self.points.append(point)
-            mean.append(signal + task.background)
-            information.append(loss.likelihood.information(floored))
-            misfit.append(loss.misfit(point))
-        self.mean, self.information, self.misfit = map(
-            np.array, (mean, information, misfit)
-        )
-        self.variance = np.ones(self.mean.shape) / np.where(
-            problem.weights > 0, problem.weights, 1.0
-        )
-        if problem.is_counts:
-            self.variance *= np.maximum(
-                self.mean, EPS**0.5 * self.mean.mean() + TINY**0.25
-            )
-        self.x = np.c_[as_real(fit.coef), fit.intercept][
-            :, : problem.model.n_real + self.has_intercept
-        ]
-        self.free = np.ones(self.x.shape, bool)
-        if fit.term.is_sparse:
-            self.free[:, : problem.model.n_real] = (fit.coef != 0).repeat(
-                fit.coef.itemsize // 8, 1
-            )
-
-    def gram(self, ks: Array, weights: Array, on: Array) -> Array:
-        grams = []
-        for k, w in zip(ks, weights, strict=True):
-            point: Any = self.points[k]
-            border, gram = point.loss.model.pull_and_gram(point.z, 2 * w, 2 * w**0.5)
-            gram = gram.toarray() if sparse.issparse(gram) else gram
-            if self.has_intercept:
-                border = as_real(np.ascontiguousarray(border))
-                gram = np.block([[gram, border[:, None]], [border, w.sum()]])
-            grams.append(gram[np.ix_(on, on)])
-        return np.array(grams)
-
-    def images(self, ks: Array, moves: Array) -> Array:
-        def image(point: Any, move: Array) -> Array:
-            model = point.loss.model
-            v = move[: model.n_real].view(model.dtype)
-            if isinstance(model, RankOne):
-                change = (point.z.conj() * model.design.forward(v)).real
-            else:
-                change = model.square(v, point.z)
-            return 2 * change + move[model.n_real :].sum()
-
-        return np.array(
-            [
-                [image(self.points[k], v) for v in own]
-                for k, own in zip(ks, moves, strict=True)
-            ]
-        )
-
-    def pulled(self, ks: Array, v: Array) -> Array:
-        points = (self.points[k] for k in ks)
-        back = [
-            p.loss.model.pull(p.z, 2 * row) for p, row in zip(points, v, strict=True)
-        ]
-        return np.c_[as_real(np.array(back)), v.sum(axis=1)][:, : self.x.shape[1]]
-
-    def slope(self, k: int) -> Array:
-        return self.points[k].gradient
-
-    def covariance(self) -> Array:
-        n, parts = self.x.shape[1], []
-        for ks in self.blocks(n, "The covariance"):
-            hessians, inverse, noise = self.sandwich(ks, np.arange(n))
-            for k, *own in zip(ks, hessians, inverse @ noise @ inverse, strict=True):
-                parts.append(self._aligned(self.points[k], *own))
-        return np.array(parts)
-
-    def _aligned(self, point: Any, hessian: Array, covariance: Array) -> Array:
-        """Return E[δδᴴ], for the errors δ that are left after ``align_phase``."""
-        x, is_free = point.x, is_blind(point.loss, point.x)
-        if self.has_intercept:  # as one more unknown of x's kind, which does not turn
-            x, pad = np.append(x, 0), x.itemsize // 8 - 1
-            hessian, covariance = (
-                np.pad(hessian, (0, pad)),
-                np.pad(covariance, (0, pad)),
-            )
-            hessian[-1, -1] += pad * hessian[-2, -2]
-        is_open = loose(hessian, x, is_free, np.random.default_rng(0))
-        if x.dtype.kind != "c":
-            return _with_infinities(covariance, is_open)
-        if is_free and x[~is_open].any():
-            turn = as_real(1j * x * ~is_open) / abs2(x[~is_open]).sum() ** 0.5
-            for _ in range(2):  # project the rows, and then the columns
-                covariance = (covariance - np.outer(turn, turn @ covariance)).T
-        real = covariance[::2, ::2] + covariance[1::2, 1::2]
-        imaginary = covariance[1::2, ::2] - covariance[::2, 1::2]
-        return _with_infinities(real + 1j * imaginary, is_open)
-
-
-def _inverse(matrices: Array, free: Any) -> Array:
-    """Return pseudo-inverses on the free unknowns, whatever their units."""
+def _inverse(matrices: Array, free: Any) -> tuple[Array, Array]:
+    """Return pseudo-inverses on the free unknowns, and which those leave open."""
     root = np.sqrt(np.abs(np.einsum("kii->ki", matrices)))
     unit = free * (root > 0) / (root + TINY)
     values, vectors = np.linalg.eigh(matrices * unit[:, None] * unit[:, :, None])
+    is_open = np.einsum("kij,kj->ki", vectors**2, values <= LEAST_DAMPING) > EPS**0.5
     vectors *= unit[:, :, None]
     gains = np.divide(1, values, np.zeros_like(values), where=values > LEAST_DAMPING)
-    return vectors * gains[:, None] @ vectors.transpose(0, 2, 1)
+    return vectors * gains[:, None] @ vectors.transpose(0, 2, 1), is_open
 
 
-def _with_infinities(covariance: Array, is_open: Array) -> Array:
+def with_infinities(covariance: Array, is_open: Array) -> Array:
+    """Make the rows and columns of undetermined unknowns infinite."""
     return np.where(is_open[..., None] | is_open[..., None, :], np.inf, covariance)

@@ -14,8 +14,10 @@ from .._estimators.report import listed, warn
 from .._numeric import EPS, TINY, Array
 from .._problems.poisson import PoissonProblem
 from ._goodness import poisson_pvalue
-from ._linear import Linearised, LinearisedPoisson, LinearisedQuadratic
+from ._linear import Linearised
+from ._poisson import LinearisedPoisson
 from ._profile import Profile
+from ._quadratic import LinearisedQuadratic
 from ._simulation import Simulation
 
 
@@ -172,14 +174,20 @@ class Inference:
         if self._is_counts:
 
             def projected(target: Array) -> Array:
-                change = linear.projected(target * weights)
+                change = linear.projected(target * weights, linear.information)[0]
                 return change * linear.information / (weights + TINY)
 
             spread = np.where(weights > 0, linear.spread, 1.0)
             counts = weights * self._fit.task.y, weights * linear.mean
             p = poisson_pvalue(self._deviance, *counts, spread, projected)
         else:
-            p = chi2.sf(self._deviance, np.maximum(self._dof, 1.0))
+            deviance, dof = self._deviance, self._dof
+            if not self._fit.term.theta:  # χ² is that of a step on to least squares
+                pull = weights * (self._fit.task.y - linear.mean)
+                change, rank = linear.projected(pull, weights)
+                deviance = deviance - np.einsum("km,km->k", pull, change)
+                dof = np.count_nonzero(weights, axis=1) - rank
+            p = chi2.sf(deviance, np.maximum(dof, 1.0))
         is_untested = ((self._dof < 0.5) & (self._deviance < 1)) | (self._deviance == 0)
         return gathered(np.where(is_untested, 1.0, p))
 

@@ -1,6 +1,7 @@
 """Linear operators that know their shapes, and can be indexed by rows."""
 
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +51,20 @@ class Operator(LinearOperator):
     def __neg__(self) -> Any:
         return _kept(super().__neg__())
 
+    def __pow__(self, power: Any) -> Any:
+        is_product = isinstance(power, int) and power > 0
+        return (
+            reduce(Operator.dot, [self] * power)
+            if is_product
+            else super().__pow__(power)
+        )
+
+    def _adjoint(self) -> "Operator":
+        return Adjoint(self)
+
+    def _transpose(self) -> Any:
+        return super()._transpose() if self.dtype.kind == "c" else Adjoint(self)
+
     @property
     def _traits(self) -> Traits:
         return Traits()
@@ -63,8 +78,29 @@ class Operator(LinearOperator):
         return None
 
     def _views(self, k: int, count: int) -> "tuple[Array, Operator] | None":
-        """Return the rows of every ``count``-th view and their operator, if it has any."""
+        """Return the rows of every ``count``-th view, and their operator, if any."""
         return None
+
+
+class Adjoint(Operator):
+    """An operator's conjugate transpose."""
+
+    def __init__(self, parent: Operator) -> None:
+        super().__init__(parent.dtype, parent.output_shape, parent.input_shape)
+        self.parent = parent
+
+    @property
+    def _traits(self) -> Traits:
+        return self.parent._traits
+
+    def _matvec(self, x: Array) -> Array:
+        return self.parent.rmatvec(x.ravel())
+
+    def _rmatvec(self, v: Array) -> Array:
+        return self.parent.matvec(v.ravel())
+
+    def _adjoint(self) -> Operator:
+        return self.parent
 
 
 class RowSubset(Operator):

@@ -110,6 +110,7 @@ SAME = Convolution([[1]], (12, 12))
         0.5 * BLUR + BLUR / 2,
         2 * BLUR - BLUR,
         SAME @ BLUR,
+        (SAME.T**2)[:] @ BLUR.H.H,
         BLUR @ aslinearoperator(np.eye(144)),
         (3 * BLUR)[np.arange(144)] / 3,
         aslinearoperator(np.eye(144)) @ BLUR,

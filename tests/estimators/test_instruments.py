@@ -98,6 +98,30 @@ def test_the_detectors_model_is_stationary(field, loss, form, rng):
         est.predict(X, background=0)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_weak_reference_fixes_the_sign(seed):
+    X, _, x = gaussian(60, 10, "real", seed)
+    reference = 0.1 * np.random.default_rng(seed).standard_normal(60)
+    est = QuadraticInverseRegressor().fit(
+        X, (X @ x + reference) ** 2, reference=reference
+    )
+    assert_allclose(est.coef_, x, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_complex_signal_behind_real_rows_and_a_real_reference(seed):
+    X, x = gaussian(100, 6, "real", seed)[0], gaussian(1, 6, seed=seed)[2]
+    y, est = np.abs(X @ x + 3) ** 2, QuadraticInverseRegressor(field="complex")
+    with pytest.warns(UserWarning, match="conjugate"):
+        assert est.fit(X, y, reference=3).score(X, y) > 1 - 1e-9
+
+
+def test_weights_of_order_one_state_no_noise(rng):
+    X, y, _ = gaussian(100, 4)
+    est = QuadraticInverseRegressor().fit(X, rng.poisson(100 * y), rng.poisson(1, 100))
+    assert est.converged_
+
+
 def test_general_forms_with_an_offset(rng):
     A, x = rng.standard_normal((40, 4, 4)), rng.standard_normal(4)
     est = QuadraticInverseRegressor(fit_intercept=True)
@@ -125,9 +149,11 @@ def test_the_search_has_the_whole_model(rng):
 @pytest.mark.parametrize(
     "settings", [{}, {"loss": "poisson"}, {"theta": 0.1, "penalty": "l2"}]
 )
+@pytest.mark.filterwarnings("ignore:.*misses y by far")
 def test_a_batch_equals_its_single_fits(settings, field, rng):
     X = gaussian(60, 4, field)[0]
     Y = rng.poisson(np.abs(X @ (8 * gaussian(4, 30, field, 1)[0])) ** 2 + 5)
+    Y[:, 5] = 0
     est = QuadraticInverseRegressor(**settings, tol=1e-6)
     batch = est.fit(X, Y, background=5).coef_
     assert [h["objective"][-1] for h in est.history_] == est.objective_.tolist()

@@ -101,6 +101,7 @@ def test_groups_are_held_out_together(CV):
     for cv in (GroupKFold(4), 5):
         est = CV(thetas=[0.1, 1], cv=cv).fit(X, y, groups=groups)
         assert_allclose(est.cv_scores_, expected)
-    for bad in (groups[1:], groups[:1].repeat(40)):
-        with pytest.raises(ValueError, match="groups must"):
-            CV().fit(X, y, groups=bad)
+    with pytest.raises(ValueError, match="groups must"):
+        est.fit(X, y, groups=groups[1:])
+    with pytest.warns(UserWarning, match="groups has only one label"):
+        est.fit(X, y, groups=np.ones(40))

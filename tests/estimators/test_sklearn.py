@@ -6,6 +6,7 @@ import sklearn
 from helpers import Counted
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
@@ -129,6 +130,32 @@ def test_no_random_state_follows_the_global_seed():
         return PoissonInverseRegressorCV(thetas=[1], random_state=None).fit(X, y)
 
     assert_array_equal(draw().cv_scores_, draw().cv_scores_)
+
+
+@pytest.mark.parametrize("Est", [PoissonInverseRegressor, QuadraticInverseRegressor])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_scoring_monitor_sees_the_whole_model(Est, rng):
+    monitor = pytest.importorskip("sklearn.callback").ScoringMonitor(scoring="r2")
+    X, y, _ = make_poisson_inverse(50, 3, scale=90, random_state=0)
+    known = rng.uniform(0, 99, 50)
+    est = (
+        Est(fit_intercept=True)
+        .set_callbacks(monitor)
+        .fit(X, y + known + 50, background=known)
+    )
+    expected = r2_score(y + known + 50, est.predict(X, background=known))
+    scores = [row["r2"] for row in monitor.get_logs().data]
+    assert sum(score == pytest.approx(expected) for score in scores) >= 2
+
+
+def test_a_subclass_need_not_know_newer_arguments():
+    class Doubled(QuadraticInverseRegressor):
+        def predict(self, X):
+            return 2 * super().predict(X)
+
+    assert Doubled().fit([[1], [2]], [1, 4]).score([[1], [2]], [2, 8]) == pytest.approx(
+        1
+    )
 
 
 class Recorder:

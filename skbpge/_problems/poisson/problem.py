@@ -60,8 +60,8 @@ class PoissonProblem:
 
     def level(self, task: Task) -> Array:
         """Estimate the mean of each x."""
-        level = self.signal(task) / (self.seen.sum() or np.inf)
-        return np.where(level > 0, level, 1.0)
+        signal = self.signal(task)  # without any, a small share of one count
+        return np.where(signal > 0, signal, LEAST_SHARE) / (self.seen.sum() or 1.0)
 
     def slope(self, task: Task) -> float:
         """Return the typical sum of a column."""
@@ -172,7 +172,7 @@ class PoissonProblem:
         flux = inner(self.sums + surcharge, unit)
         level = self.signal(task) / flux if flux else 0.0
         if not level and not term.is_net:  # the penalty may hold x away from zero
-            level = 1 / unit.max()
+            level = task.level / unit.max()
         y, background = self.resolvable(task)
         rows = Poisson(
             y, self.weights, background, self.exposure, is_cautious=not is_burg

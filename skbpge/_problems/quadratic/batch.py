@@ -13,12 +13,13 @@ from ..._numeric import EPS, TINY, Array, total
 from ...engine import Point
 from ...engine._convex import Net
 from ...engine._stacked import Stacked
-from ..base import Settings
+from ..base import Settings, Solutions
 from ..batch import Batch, solve_batch
 from .frame import RIDGE
 from .geometry import PLAIN_DAMPING
 from .loss import cosine
 from .starts import LOWEST_WEIGHT, ROUGH_TOL, TRIAL_STEPS
+from .verdict import Verdict
 
 
 class RealRows(NamedTuple):
@@ -122,3 +123,32 @@ class QuadraticBatch(Batch):
         for index in (-1, -min(1 + X.parts, len(whiten))):  # complex ones come in pairs
             x = whiten.T @ vectors[:, :, index].T * np.sqrt(total(weights, y))
             yield solve_batch(Point(rough, x), settings).x.T
+
+
+def settled(
+    loss: QuadraticBatch,
+    verdict: Verdict,
+    starts: Iterator[Array],
+    settings: Settings,
+    is_given: bool,
+) -> Iterator[tuple[Array, Solutions, Array]]:
+    """Fit from each start; yield the fits that need no other, and their misfits."""
+    k = len(loss.sizes)
+    is_open: Array = np.ones(k, bool)
+    before: Array = np.full(k, np.nan)
+    for x in starts:
+        is_inside = x.any(axis=0) & np.isfinite(loss.block_values(Point(loss, x)))
+        index = np.flatnonzero(is_open & is_inside)
+        if not index.size:
+            return
+        found = solve_batch(Point(loss.on(index), x[:, index]), settings)
+        objective, misfit = np.full((2, k), np.nan)
+        objective[index] = found.objective
+        misfit[index] = found.objective - loss.g.values(found.x.T)
+        is_sure = verdict.is_exact(misfit) | verdict.is_within_noise(misfit)
+        is_sure |= verdict.agree(before, objective) | is_given
+        kept = np.flatnonzero((is_sure & ~verdict.is_useless(misfit))[index])
+        is_open[index[kept]], before = False, objective
+        yield index[kept], found.take(kept), misfit[index[kept]]
+        if not is_open.any():
+            return

@@ -57,7 +57,7 @@ class Plan:
         return max(1.0, self.n_measurements / (2 * parts))
 
     def quickened(self, tol: float) -> Measurements:
-        """Return the model for a fit, with the start's float32 copy of X if it has one."""
+        """Return the model for a fit, with any float32 copy of X that the start has."""
         design = getattr(self.model, "design", None)
         if not isinstance(design, Dense) or self.is_random or tol < 100 * SINGLE_EPS:
             return self.model

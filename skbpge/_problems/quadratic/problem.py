@@ -1,6 +1,6 @@
 """From X and intensities to runs of the engine."""
 
-import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -16,7 +16,7 @@ from ...operators._stack import Stack
 from .. import batch
 from ..base import Settings, Solutions, Task
 from ..term import Term
-from .batch import QuadraticBatch, RealRows
+from .batch import QuadraticBatch, RealRows, settled
 from .determinacy import undetermined
 from .frame import random_vector
 from .general_starts import balanced
@@ -57,9 +57,12 @@ class QuadraticProblem:
         self.fit_intercept, self.robust, self.n_init = fit_intercept, robust, n_init
         self.seen = np.ones(self.n_features)
         self.plan = Plan(self.model, weights, is_random=random_start, seed=seed)
-        # Counts state their own noise. So do weights, unless they only count rows.
+        # Counts state their own noise. So do weights, unless they are of order 1,
+        # as masks, repeats and relative weights are.
         self.is_counts = issubclass(self.likelihood, Poisson)
-        self._is_stated = self.is_counts or not np.isin(weights, (0, 1, 2, 3)).all()
+        self._is_stated = (
+            self.is_counts or not 1 / 3 <= weights[weights > 0].mean() <= 3
+        )
 
     def level(self, task: Task) -> Array:
         """Estimate the root mean square of each x."""
@@ -110,10 +113,19 @@ class QuadraticProblem:
 
     def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
         """Minimise the objective."""
-        can_move = task.start is None or task.start.any(axis=1).all()
-        if len(task) >= batch.FEWEST and task.reference is None and can_move:
-            return self._solve_batch(task, term, settings)
-        return Solutions.joined([self._solve(one, term, settings) for one in task])
+        is_batched = np.zeros(len(task), bool)
+        if len(task) >= batch.FEWEST and task.reference is None:
+            is_batched = ((task.y - task.background) * self.weights).max(axis=1) > 0
+            is_batched &= True if task.start is None else task.start.any(axis=1)
+        index, pieces = np.flatnonzero(is_batched), []
+        if index.size:
+            found = self._solve_batch(task[index], term, settings)
+            pieces = [(index[own], piece) for own, piece in found]
+        done = np.concatenate([np.zeros(0, int), *(own for own, _ in pieces)])
+        left = np.setdiff1d(np.arange(len(task)), done)
+        parts = [piece for _, piece in pieces]
+        parts += [self._solve(task[j], term, settings) for j in left]
+        return Solutions.joined(parts).take(np.argsort(np.r_[done, left]))
 
     def loss(
         self, task: Task, term: Term, weights: Array, tol: float = 0.0
@@ -260,10 +272,12 @@ class QuadraticProblem:
         assert isinstance(self.model, RankOne)
         return RealRows.of(self.model.design.as_array(), self.model.is_complex)
 
-    def _solve_batch(self, task: Task, term: Term, settings: Settings) -> Solutions:
-        """Fit all from two starts; what that does not settle gets its own search."""
-        whole, (task, left_out) = task, self.explained(task)
-        parts, k = 1 + self.model.is_complex, len(task)
+    def _solve_batch(
+        self, task: Task, term: Term, settings: Settings
+    ) -> Iterator[tuple[Array, Solutions]]:
+        """Fit all from two starts; yield those that are settled, with their places."""
+        task, left_out = self.explained(task)
+        parts = 1 + self.model.is_complex
         known = (
             batch.as_columns(task.y),
             self.weights[:, None],
@@ -280,35 +294,15 @@ class QuadraticProblem:
         starts = loss.starts()
         if task.start is not None:
             starts = iter([as_real(self.model.in_field(np.array(task.start))).T])
-        settled, pieces, before = np.zeros(k, bool), [], math.nan
-        for x in starts:
-            is_open = (
-                ~settled
-                & x.any(axis=0)
-                & np.isfinite(loss.block_values(Point(loss, x)))
-            )
-            index = np.flatnonzero(is_open)
-            if not index.size:
-                break
-            found = batch.solve_batch(Point(loss.on(index), x[:, index]), settings)
-            objective, misfit = np.full((2, k), np.nan)
-            objective[index] = found.objective
-            misfit[index] = found.objective - loss.g.values(found.x.T)
-            is_sure = verdict.is_exact(misfit) | verdict.is_within_noise(misfit)
-            is_sure |= verdict.agree(before, objective) | (task.start is not None)
-            is_sure &= is_open & ~verdict.is_useless(misfit)
-            settled, before = settled | is_sure, objective
+        for index, found, misfit in settled(
+            loss, verdict, starts, settings, task.start is not None
+        ):
             extras = {
                 "intercept": np.zeros(len(index)),
                 "outliers": np.zeros_like(left_out[index]),
                 "left_out": left_out[index],
                 "is_useless": np.zeros(len(index), bool),
-                "is_outside_noise": verdict.is_outside_noise(misfit)[index],
+                "is_outside_noise": verdict.is_outside_noise(misfit),
             }
             x = normalised(np.ascontiguousarray(found.x).view(self.model.dtype))
-            kept = np.flatnonzero(is_sure[index])
-            pieces.append((index[kept], replace(found, x=x, extras=extras).take(kept)))
-        for j in np.flatnonzero(~settled):
-            pieces.append((np.array([j]), self._solve(whole[j], term, settings)))
-        order = np.argsort(np.concatenate([index for index, _ in pieces]))
-        return Solutions.joined([piece for _, piece in pieces]).take(order)
+            yield index, replace(found, x=x, extras=extras)

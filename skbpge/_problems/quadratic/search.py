@@ -142,12 +142,17 @@ class Search:
         return self.run(result.x) if is_cut and is_ahead else result
 
     def _reflected(self, result: Result) -> Result:
-        """Try the mirror images of a minimum of general forms, if it is not good."""
-        if not isinstance(self.loss.model, General) or self.settings.is_fixed:
+        """Try the mirror images of a minimum that is not good."""
+        model = self.loss.model
+        has_mirrors = isinstance(model, General) or model.reference is not None
+        if not has_mirrors or self.settings.is_fixed or not is_finished(result):
             return result
-        if not is_finished(result) or self.is_good(result, self.misfit(result)):
+        if self.is_good(result, self.misfit(result)):
             return result
-        for x in reflections(self.loss.model, self.loss, result.x, self.plan.power):
+        images = [-result.x]  # a weak reference barely tells the two apart
+        if isinstance(model, General):
+            images = reflections(model, self.loss, result.x, self.plan.power)
+        for x in images:
             other = self._from(x, 0, result)
             if other.objective < (1 - SAME) * result.objective:
                 return other

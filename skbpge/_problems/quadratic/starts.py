@@ -237,6 +237,8 @@ class RankOneStarts:
         return Start(x, cost, is_promising)
 
     def _fit(self, x: Array, steps: int, enough: float = 0.0) -> Result:
+        if self.model.is_complex and not (self.model.design.is_complex or x.imag.any()):
+            x = x + 0.3 * self._random()  # on real rows, no step would leave the reals
         kernel = self.frame.whitening or DiagonalKernel(0.5 * self.frame.power)
         return self._run(x, kernel, Net(), ROUGH_TOL, steps, 0.0, enough)
 
