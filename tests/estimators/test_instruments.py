@@ -149,11 +149,10 @@ def test_the_search_has_the_whole_model(rng):
 @pytest.mark.parametrize(
     "settings", [{}, {"loss": "poisson"}, {"theta": 0.1, "penalty": "l2"}]
 )
-@pytest.mark.filterwarnings("ignore:.*misses y by far")
 def test_a_batch_equals_its_single_fits(settings, field, rng):
     X = gaussian(60, 4, field)[0]
     Y = rng.poisson(np.abs(X @ (8 * gaussian(4, 30, field, 1)[0])) ** 2 + 5)
-    Y[:, 5] = 0
+    Y[:, 5] = 5  # nothing but the background
     est = QuadraticInverseRegressor(**settings, tol=1e-6)
     batch = est.fit(X, Y, background=5).coef_
     assert [h["objective"][-1] for h in est.history_] == est.objective_.tolist()
