@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from operator import iadd
 from typing import Any
@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._jit import loops
 from .._numeric import Array, abs2
-from .._threads import THREADED, fft_workers, in_threads
+from .._threads import fft_workers, in_threads
+from ..operators._products import product
 from .dense import apply
 from .design import Design, block_gram, check_entries, row_blocks, surely_nonnegative
 
@@ -37,14 +37,14 @@ class Sparse(Design):
         return {**vars(self), "_cuts": {}}  # views, which pickle would copy
 
     def forward(self, x: Array) -> Array:
-        product = self._gather if self._by_rows else self._scatter
-        return apply(product, x, self.matrix.dtype)
+        times = self._gather if self._by_rows else self._scatter
+        return apply(times, x, self.matrix.dtype)
 
     def adjoint(self, v: Array) -> Array:
-        product = self._scatter if self._by_rows else self._gather
+        times = self._scatter if self._by_rows else self._gather
         if self.is_complex:
-            return product(v.conj()).conj()
-        return apply(product, v, self.matrix.dtype)
+            return times(v.conj()).conj()
+        return apply(times, v, self.matrix.dtype)
 
     def as_array(self) -> Array:
         return self.matrix.toarray()
@@ -57,27 +57,12 @@ class Sparse(Design):
             self._cuts[count] = _cut(rows, count)
         return self._cuts[count]
 
-    def _loops(self) -> Any:
-        """Return the compiled products, if installed and worth their import."""
-        is_large = self.matrix.nnz >= THREADED // 2 and not self.is_complex
-        return loops("._storage.compiled") if is_large else None
-
     def _gather(self, v: Array) -> Array:
-        fast, v = self._loops(), np.ascontiguousarray(v)
-        tasks = [
-            partial(fast.gather, *_arrays(band), v) if fast else partial(band.dot, v)
-            for _, band, _ in self._bands()
-        ]
+        tasks = [product(a, b, v, back=False) for _, a, b in self._bands()]
         return np.concatenate(in_threads(tasks))
 
     def _scatter(self, v: Array) -> Array:
-        fast, v = self._loops(), np.ascontiguousarray(v)
-        tasks = [
-            partial(fast.scatter, *_arrays(band), v[span], band.shape[1])
-            if fast
-            else partial(back.dot, v[span])
-            for span, band, back in self._bands()
-        ]
+        tasks = [product(a, b, v[span], back=True) for span, a, b in self._bands()]
         return reduce(iadd, in_threads(tasks))
 
     def gram(self, scale: Array, columns: Array | None = None) -> Array:
@@ -129,12 +114,6 @@ class Sparse(Design):
     def _by_columns(self) -> Any:
         """The matrix from which to take columns, which CSC gives ten times faster."""
         return self.matrix.tocsc() if self.matrix.nnz <= CSC_COPY else self.matrix
-
-
-def _arrays(band: Any) -> tuple[Array, Array, Array]:
-    """Return a band's arrays, with unsigned indices, which need no test for a sign."""
-    pointers, indices = (a.view(f"u{a.itemsize}") for a in (band.indptr, band.indices))
-    return pointers, indices, band.data
 
 
 def _cut(matrix: Any, count: int) -> list[tuple[slice, Any, Any]]:

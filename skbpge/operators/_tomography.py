@@ -1,7 +1,7 @@
 """Line integrals through an image."""
 
 import math
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from .._checks import as_finite, check_integer, check_shape
 from .._numeric import Array
 from .._threads import fft_workers, in_threads
 from ._linear import Operator, Traits
+from ._products import product
 
 
 class ParallelBeam(Operator):
@@ -109,13 +110,13 @@ class ParallelBeam(Operator):
         return matrix.tocsr()
 
     def _matvec(self, x: Array) -> Array:
-        return _each_slice(self._slice, x)
+        return _each_slice(self._slice, x, back=False)
 
     def _rmatvec(self, v: Array) -> Array:
-        return _each_slice(self._slice.T, v)
+        return _each_slice(self._slice, v, back=True)
 
     def _column_power(self, weights: Array) -> Array:
-        return _each_slice(self._slice.power(2).T, weights)
+        return _each_slice(self._slice.power(2), weights, back=True)
 
     def _as_sparse(self) -> Any:
         return self._slice if self.shape[1] == self._slice.shape[1] else None
@@ -131,11 +132,13 @@ class ParallelBeam(Operator):
         return rows.ravel(), views
 
 
-def _each_slice(matrix: Any, v: Array) -> Array:
-    """Apply a matrix to all the slices in one pass over it for each thread."""
-    slices = v.reshape(-1, matrix.shape[1])
-    if len(slices) == 1:
-        return matrix @ slices[0]
+def _each_slice(matrix: Any, v: Array, *, back: bool) -> Array:
+    """Apply a matrix, or its transpose, to all slices in one pass for each thread."""
+    slices = v.reshape(-1, matrix.shape[0 if back else 1])
+    if len(slices) == 1:  # the plain projector stays free of Numba's import
+        return (matrix.T if back else matrix) @ slices[0]
     parts = np.array_split(slices, min(fft_workers(matrix.nnz), len(slices)))
-    images = in_threads([partial(matrix.dot, part.T) for part in parts])
+    images = in_threads(
+        [product(matrix, matrix.T, part.T, back=back) for part in parts]
+    )
     return np.concatenate([image.T for image in images]).ravel()

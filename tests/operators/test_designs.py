@@ -1,5 +1,7 @@
 """Every form of X answers the solver's questions as its dense matrix does."""
 
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from skbpge._storage import to_model
 from skbpge._storage.blocked import Mapped
-from skbpge.operators import QuadraticForms
+from skbpge.operators import ParallelBeam, QuadraticForms
 
 
 def lazy(matrix):
@@ -77,10 +79,13 @@ def test_quadratic_forms_use_the_hermitian_part(convert, rng):
 @pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_array])
 def test_compiled_products_agree_with_scipys(form, rng, monkeypatch):
     pytest.importorskip("numba")
-    monkeypatch.setattr("skbpge._storage.sparse.THREADED", 0)
+    monkeypatch.setattr("skbpge.operators._products.COMPILED_FROM", 0)
     monkeypatch.setattr("skbpge._storage.sparse.fft_workers", lambda size: 3)
     matrix = rng.standard_normal((50, 30)) * (rng.random((50, 30)) < 0.2)
     design, x = to_model(form(matrix), quadratic=True), rng.random(60).view(complex)
-    assert design._loops()
+    beams, stack = ParallelBeam((4, 5, 6), [0, 20, 70]), rng.random(120)
+    compiled = beams.T @ (beams @ stack)
     assert_allclose(design.forward(x), matrix @ x)
     assert_allclose(design.adjoint(matrix[:, 0]), matrix[:, 0] @ matrix)
+    monkeypatch.setitem(sys.modules, "numba", None)
+    assert_allclose(beams.T @ (beams @ stack), compiled)
