@@ -7,7 +7,7 @@ from ._estimators import (
     QuadraticInverseRegressor,
     QuadraticInverseRegressorCV,
 )
-from ._imaging import deconvolve
+from ._imaging import Deconvolver, deconvolve
 from ._phase import align_phase
 from ._plotting import ConvergenceDisplay
 from .inference import FitDisplay
@@ -16,6 +16,7 @@ __version__ = "1.1.0"
 
 __all__ = [
     "ConvergenceDisplay",
+    "Deconvolver",
     "FitDisplay",
     "PoissonInverseRegressor",
     "PoissonInverseRegressorCV",

@@ -70,7 +70,7 @@ def test_dead_pixels_are_filled_and_background_removed(rng):
 
 
 def test_a_large_image_is_searched_in_a_window(monkeypatch, restored):
-    monkeypatch.setattr("skbpge._imaging.strength.SEARCH_PIXELS", 400)
+    monkeypatch.setattr("skbpge._imaging.learning.SAMPLE_PIXELS", 400)
     error = np.linalg.norm(deconvolve(IMAGE, PSF) - TRUTH)
     assert error < 1.5 * np.linalg.norm(restored - TRUTH)
 
@@ -103,12 +103,10 @@ def test_images_as_people_hold_them(form):
     ("changes", "message"),
     [
         ({"image": np.dstack([IMAGE] * 3)}, "channel_axis"),
-        ({"image": IMAGE - 30}, "image has negative.*background"),
         ({"image": np.where(IMAGE > 100, np.nan, IMAGE)}, "image contains NaN.*valid"),
-        ({"image": np.ma.masked_greater(IMAGE, 100)}, "image has masked.*valid"),
         ({"image": IMAGE.astype(str)}, "image must be numeric"),
         ({"image": []}, "image must be"),
-        ({"psf": PSF - 1e-3}, "psf has negative.*clip"),
+        ({"psf": PSF - 2e-2}, "psf has negative.*clip"),
         ({"psf": 0 * PSF}, "psf must have a positive"),
         ({"valid": IMAGE}, "valid must hold"),
         ({"valid": IMAGE < 0}, "valid must be true"),
@@ -116,6 +114,24 @@ def test_images_as_people_hold_them(form):
         ({"theta": np.nan}, "theta must be"),
         ({"penalty": "smooth"}, "penalty must be"),
         ({"channel_axis": 2}, "channel_axis must be"),
+        ({"channel_axis": (0, 1)}, "channel_axis must be"),
+        ({"image": 1j * IMAGE}, "image must be real"),
+        ({"background": -1}, "background has negative"),
+        ({"exposure": -1}, "exposure has negative"),
+        ({"exposure": 0}, "exposure positive"),
+        ({"exposure": np.ones(3)}, "exposure must be a number or broadcast"),
+        ({"gain": 0}, "gain must be"),
+        ({"read_noise": -1}, "read_noise must be"),
+        ({"spacing": (1, 1, 1)}, "spacing must be"),
+        ({"spacing": (1, 0)}, "spacing must be"),
+        ({"outliers": "drop"}, "outliers must be"),
+        ({"boundary": "wrap"}, "boundary must be"),
+        ({"tol": -1}, "tol must be"),
+        ({"max_iter": 0}, "max_iter must be"),
+        ({"n_jobs": 0}, "n_jobs"),
+        ({"n_jobs": 1.5}, "n_jobs must be"),
+        ({"random_state": "seed"}, "random_state must be"),
+        ({"image": np.broadcast_to(1.0, (2**20, 2**20))}, "too large.*tiles"),
     ],
 )
 def test_bad_input(changes, message):

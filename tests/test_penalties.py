@@ -41,10 +41,10 @@ def test_gradients_match_differences(g, shape, rng):
     assert_allclose(g.gradient(x), numerical_gradient(g.value, x), atol=1e-6)
 
 
-def test_slabs_do_not_change_the_default_image_penalty(rng, monkeypatch):
+def test_chunks_do_not_change_the_default_image_penalty(rng, monkeypatch):
     x, g = rng.random((50, 9)), Flexure()
     whole = g.value(x), g.gradient(x)
-    monkeypatch.setattr("skbpge._imaging.flexure.SLAB_CELLS", 1)
+    monkeypatch.setattr("skbpge._imaging.loops.CHUNK", 7)
     assert g.value(x) == pytest.approx(whole[0], rel=1e-13)
     assert_allclose(g.gradient(x), whole[1])
 

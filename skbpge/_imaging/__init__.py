@@ -1,5 +1,6 @@
-"""Image restoration, as a thin layer on the estimators."""
+"""Image restoration."""
 
 from .deconvolution import deconvolve
+from .deconvolver import Deconvolver
 
-__all__ = ["deconvolve"]
+__all__ = ["Deconvolver", "deconvolve"]

@@ -1,0 +1,111 @@
+"""The second pass's penalty, which is slack where, and how, an estimate varies."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numeric import Array, inner
+from .blur import frequencies
+from .filters import dilate, erode, smooth
+from .flexure import OFFSET, Bending, Stencil
+from .loops import chunks, places
+from .objective import Misfit
+
+# By the evidence rule, a cell's weight times its energy is its share of the noise: the
+# number of parameters that a cell can have, γ. So the weights are STRENGTH · γ ·
+# (gain / energy)^POWER. A power of 1/2 would repeat the first pass, and 1 makes beads.
+STRENGTH, POWER = 0.95, 0.87
+# Stacks, whose structures fill less of them than γ assumes, want this much more; so do
+# lines, whose windows hold too few cells to tell noise from structure.
+STACKS, LINES = 2.3, 2.5
+# γ is counted at a weight of this many times θ² / gain, that of the scene's structure.
+REFERENCE = 10.0
+# The least energy of a cell, in units of the noise: less smooths a flat sky harder,
+# and takes more steps.
+LEAST_ENERGY = 2e-3
+# The least share of the energy in any direction: less follows a filament further.
+ROUNDNESS = 0.02
+# The width, in cells, of the window in which the energy is averaged. Under a PSF wider
+# than this σ all lengths grow with it: the window, and that between slopes and bends.
+WINDOW, USUAL_WIDTH = 1.2, 2.0
+# If a cell of the frame is seen less than the first share of the best, as under a
+# delay, all that are seen less than the second are held calm.
+BARELY_SEEN, WELL_SEEN = 0.05, 0.9
+# A peak is lifted on its ground if it is this many times higher than that is uneven.
+PROMINENT = 3.0
+
+
+class Guide(NamedTuple):
+    """What turns an estimate into a penalty, in the solver's units."""
+
+    theta: float
+    gain: float
+    # Whether the weights are tensors, which smooth along filaments and membranes.
+    steers: bool
+
+
+def guided(misfit: Misfit, stencil: Stencil, estimate: Array, guide: Guide) -> Bending:
+    """Return the quadratic penalty that an estimate suggests."""
+    ndim, gain = stencil.ndim, guide.gain
+    slope = min(USUAL_WIDTH / float((misfit.blur.widths / stencil.density).min()), 1.0)
+    widths, least = WINDOW / slope * stencil.density, LEAST_ENERGY * gain * slope**2
+    if guide.steers:
+        weights = stencil.tensor(estimate, OFFSET, slope)
+        weights = np.array([smooth(entry, widths) for entry in weights])
+        energy = weights[:ndim].sum(axis=0)
+        weights[:ndim] += ROUNDNESS * energy + least
+        weights /= weights[:ndim].mean(axis=0)
+        _invert(weights.reshape(len(weights), -1), ndim)
+    else:
+        energy = smooth(stencil.energy(estimate, OFFSET, slope), widths)
+        weights = np.ones([1] * (ndim + 1), energy.dtype)
+    _calm(energy, misfit)
+    weights = weights * (gain / (energy + least)) ** POWER
+    power = misfit.blur.power()
+    symbol = stencil.symbol(frequencies(misfit.blur.size), 1.0)
+    symbol *= REFERENCE * guide.theta**2 / gain
+    parameters = float(np.mean(power / (power + symbol + 1e-20)))
+    strength = STRENGTH * parameters * {1: LINES, 2: 1.0}.get(ndim, STACKS)
+    return Bending(stencil, strength, weights, slope, 0.0)
+
+
+def lower_bound(misfit: Misfit, estimate: Array, gain: float) -> Array:
+    """Return a floor that keeps dark rings from forming around bright, narrow things.
+
+    Zero does that on a dark ground. Where a peak stands far above a ground that is
+    bright but even, the ground's lowest level nearby, less its unevenness, does.
+    """
+    blur = misfit.blur
+    sharpness = inner(blur.psf, blur.psf)
+    radii = np.ceil(3 * np.maximum(blur.widths, 0.8)).astype(int).tolist()
+    scene = smooth(estimate.reshape(blur.grid), blur.widths)
+    low = erode(scene, radii)
+    uneven = dilate(np.abs(low - smooth(low, np.divide(radii, 2))), radii)
+    uneven += np.sqrt((gain * sharpness) * low)
+    ground = dilate(low, radii)
+    is_peak = dilate(scene - ground, radii) > PROMINENT * uneven
+    low += ground
+    low = np.maximum(low / 2 - uneven, 0) * is_peak
+    # Nor does a chance gap between photons make a hole in a faint glow.
+    glow = np.minimum(smooth(ground, 2 * np.array(radii)), gain * sharpness)
+    return np.maximum(low, glow / 2, out=low).ravel()
+
+
+def _calm(energy: Array, misfit: Misfit) -> None:
+    """Discount what the estimate does in the frame's barely seen cells."""
+    blur = misfit.blur
+    seen = blur.crop(blur.adjoint(np.ones(len(misfit.counts), energy.dtype)))
+    if seen.min() < BARELY_SEEN * seen.max():
+        blur.crop(energy)[...] *= np.clip(seen / (WELL_SEEN * seen.max()), 0, 1) ** 10
+
+
+def _invert(tensors: Array, ndim: int) -> None:
+    """Invert symmetric matrices of size 2 or 3 in place, by their cofactors."""
+    table = places(ndim)
+    for part in chunks(0, tensors.shape[1]):
+        m = tensors[:, part][table]
+        if ndim == 2:
+            cofactors = np.array([[m[1, 1], -m[0, 1]], [-m[0, 1], m[0, 0]]])
+        else:
+            cofactors = np.cross(m[[1, 2, 0]], m[[2, 0, 1]], axis=1)
+        tensors[:, part][table] = cofactors / (m[0] * cofactors[0]).sum(axis=0)
