@@ -4,7 +4,7 @@ Deblurring beside Richardson–Lucy
 
 A dim photograph through a blurred lens. Richardson–Lucy is smooth after a few
 iterations and noisy after many, and nothing says when to stop.
-:func:`~skbpge.deconvolve` chooses its own penalty strength and runs to convergence.
+:func:`~skbpge.deconvolve` learns the noise and its own penalty strength from the image.
 """
 
 import matplotlib.pyplot as plt

@@ -9,8 +9,8 @@ import argparse
 
 import matplotlib.pyplot as plt
 import numpy as np
-from deconvolution import best_richardson_lucy
 from problems import DATA
+from scenes import best_richardson_lucy
 from scipy import ndimage, sparse
 from scipy.special import kl_div
 
