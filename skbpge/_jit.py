@@ -22,7 +22,7 @@ def compiled(function: Callable[..., Any]) -> Any:
     options: Any = {
         "nogil": True,
         "error_model": "numpy",
-        "fastmath": {"reassoc", "contract"},
+        "fastmath": {"reassoc"},
     }
     try:
         return numba.njit(cache=True, **options)(function)

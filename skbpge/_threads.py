@@ -1,8 +1,10 @@
 """How many threads a sparse product or an FFT may use."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -10,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 # Entries that repay a thread: a smaller job is done before a second one has started.
 THREADED = 2**20
+_POOL: ContextVar[ThreadPoolExecutor] = ContextVar("pool")
 
 
 @cache
@@ -24,15 +27,30 @@ def available_threads() -> int:
     return min((library.get_num_threads() or 1 for library in _blas()), default=1)
 
 
-def fft_workers(size: int) -> int:
+def threads_for(size: int) -> int:
     """Return the number of threads for a job on ``size`` entries."""
     return available_threads() if size >= THREADED else 1
 
 
+@contextmanager
+def pooled() -> Iterator[ThreadPoolExecutor]:
+    """Keep the threads of ``in_threads`` for as long as this is open, and no longer."""
+    pool = _POOL.get(None)
+    if pool is not None:
+        yield pool
+        return
+    with ThreadPoolExecutor() as pool:  # which starts a thread only when one is needed
+        token = _POOL.set(pool)
+        try:
+            yield pool
+        finally:
+            _POOL.reset(token)
+
+
 def in_threads(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
-    """Run tasks side by side. The pool is not kept, so no thread outlives a fit."""
+    """Run tasks side by side."""
     if len(tasks) == 1:
         return [tasks[0]()]
-    with ThreadPoolExecutor(len(tasks) - 1) as pool:
+    with pooled() as pool:
         others = [pool.submit(task) for task in tasks[1:]]
         return [tasks[0](), *(future.result() for future in others)]

@@ -61,7 +61,7 @@ def write(path, block, block_info):
     return np.zeros((1,) * block.ndim, bool)
 
 
-def disk_to_disk(megabytes, limit, workers):
+def disk_to_disk(megabytes, limit, workers, max_iter):
     """Restore a stack of this size on workers with this many megabytes each."""
     rng, psf, side = np.random.default_rng(0), scenes.gaussian((1.5, 1, 1), 3), 192
     make = partial(scenes.organelles, rng=rng)
@@ -89,7 +89,7 @@ def disk_to_disk(megabytes, limit, workers):
             local_directory=folder,
         ):
             began = perf_counter()
-            restored = Deconvolver(psf).fit_transform(image)
+            restored = Deconvolver(psf, max_iter=max_iter).fit_transform(image)
             written = restored.map_blocks(
                 partial(write, target), chunks=(1, 1, 1), meta=np.empty((0, 0, 0), bool)
             )
@@ -108,11 +108,12 @@ def main():
     parser.add_argument("--megabytes", type=float, default=1800, help="of the stack")
     parser.add_argument("--limit", type=float, default=600, help="megabytes a worker")
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--max-iter", type=int, default=5000, help="of each pass")
     args = parser.parse_args()
     if args.seams:
         seams(args.seams)
     else:
-        disk_to_disk(args.megabytes, args.limit, args.workers)
+        disk_to_disk(args.megabytes, args.limit, args.workers, args.max_iter)
 
 
 if __name__ == "__main__":

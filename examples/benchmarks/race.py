@@ -2,20 +2,17 @@
 
 Our time is a whole ``fit``, validation and start included. Like the peers, it is
 stopped the moment it is accurate enough. L-BFGS-B gets the better of one and two
-BLAS threads; we run with the machine's default, with Numba and then without.
+BLAS threads; we run with the machine's default. Nothing here uses Numba.
 """
 
 import argparse
-import sys
 import warnings
 from dataclasses import replace
 from time import perf_counter
-from unittest import mock
 
 import numpy as np
 from peers import batch_em, peers_for
 from problems import PROBLEMS, machine
-from scipy import sparse
 from scipy.stats import gmean
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
@@ -118,14 +115,12 @@ def race(problem, repeats, cap, only_lbfgsb):
     optimum = best_objective(problem) if problem.truth is None else None
     peers = peers_for(problem)
     if only_lbfgsb:
-        peers = {k: peer for k, peer in peers.items() if k.startswith("L-BFGS-B")}
-    ours, theirs = np.full(4, np.inf), dict.fromkeys(peers, np.inf)
+        peers = {
+            k: peer for k, peer in peers.items() if k.startswith(("L-BFGS", "vec"))
+        }
+    ours, theirs = np.full(2, np.inf), dict.fromkeys(peers, np.inf)
     for _ in range(repeats):
-        times = plain = time_us(problem, optimum)
-        if sparse.issparse(problem.X):  # nothing else here is compiled
-            with mock.patch.dict(sys.modules, numba=None):
-                plain = time_us(problem, optimum)
-        ours = np.minimum(ours, [*times, *plain])
+        ours = np.minimum(ours, time_us(problem, optimum))
         for name, peer in list(peers.items()):
             is_main = name.startswith("L-BFGS-B")
             try:
@@ -158,7 +153,7 @@ def main():
     parser.add_argument("--only-lbfgsb", action="store_true")
     args = parser.parse_args()
     print(machine())
-    print("problem       ours    peer  ratio default; without Numba: ratio default")
+    print("problem       ours    peer  ratio default")
     table = []
     for name in args.problems or PROBLEMS:
         for make in PROBLEMS[name]:
@@ -172,7 +167,7 @@ def main():
             winner = min(theirs, key=theirs.get)
             best = min(theirs[winner], args.cap)
             table.append(best / ours)
-            ratios = "{:7.1f}{:8.1f}{:22.1f}{:8.1f}".format(*table[-1])
+            ratios = "{:7.1f}{:8.1f}".format(*table[-1])
             print(
                 f"{name:10}{seconds(ours[0]):>8}{seconds(best):>8}{ratios}  {winner}",
                 flush=True,
@@ -182,9 +177,7 @@ def main():
         ("median", np.median),
         ("least", np.min),
     ):
-        print(
-            "{:26}{:7.1f}{:8.1f}{:22.1f}{:8.1f}".format(label, *summary(table, axis=0))
-        )
+        print("{:26}{:7.1f}{:8.1f}".format(label, *summary(table, axis=0)))
 
 
 if __name__ == "__main__":

@@ -7,11 +7,9 @@ stopped within 1% of the optimal image; our time is a whole ``fit``.
 """
 
 import argparse
-import sys
 import tracemalloc
 from itertools import count, product
 from time import perf_counter
-from unittest import mock
 
 import numpy as np
 from problems import machine, picture, tomo
@@ -83,9 +81,7 @@ def compare(name, n, views, counts, kind, strength):
                 return perf_counter() - began if is_near(x) else np.inf
 
     fast = min(ours() for _ in range(4))
-    with mock.patch.dict(sys.modules, numba=None):
-        plain = min(ours() for _ in range(3))
-    rows, peer, setting = np.arange(len(y)).reshape(views, -1), 10 * plain, None
+    rows, peer, setting = np.arange(len(y)).reshape(views, -1), 10 * fast, None
     for size, length in product((15, 26, 8, 40), (1, 2, 0.5)):
         cuts = [rows[k::size].ravel() for k in range(size)]
         subsets = [(part := X[cut], part.T, y[cut]) for cut in cuts]
@@ -93,7 +89,7 @@ def compare(name, n, views, counts, kind, strength):
             peer, setting = min(t, theirs(subsets, length, peer)), (size, length)
     print(
         f"{n:5}{kind.__name__:>20}{est.n_iter_:7}{1e3 * fast:6.0f} ms{1e3 * peer:6.0f} "
-        f"ms{peer / fast:7.1f}{peer / plain:15.1f}  {setting}",
+        f"ms{peer / fast:7.1f}  {setting}",
         flush=True,
     )
 
@@ -122,9 +118,7 @@ if __name__ == "__main__":
     if parser.parse_args().volume:
         volume()
     else:
-        print(
-            " side             penalty  steps     ours     SVRG  ratio  without Numba"
-        )
+        print(" side             penalty  steps     ours     SVRG  ratio")
         for scan in SCANS:
             compare(*scan, Roughness, 0.05)
             compare(*scan, TotalVariation, 0.05)

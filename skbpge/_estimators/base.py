@@ -19,6 +19,7 @@ from .._pickles import Storable
 from .._problems.base import Problem, Settings, Solutions, Task
 from .._problems.term import Term
 from .._storage import Design, checked, to_model
+from .._threads import pooled
 from ..engine import Extrapolation, State
 from ..engine._convex import closed_form
 from ..engine._stopping import RULES
@@ -107,7 +108,11 @@ class BaseInverseRegressor(WithCallbacks, RegressorMixin, Storable, ABC):
     def _fit(self: Estimator, X: Any, y: Any, **given: Any) -> Estimator:
         """Fit a copy and then take its state, so that a failure changes nothing."""
         settings = self._settings()
-        with self._reporting(X, y, supplied(**given)) as notify, clear_overflow():
+        with (
+            self._reporting(X, y, supplied(**given)) as notify,
+            clear_overflow(),
+            pooled(),
+        ):
             twin = copy.copy(self)
             data = twin._data(X, y, given)
             check_order(X=X, y=y, **given)

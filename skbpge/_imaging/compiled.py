@@ -3,27 +3,16 @@
 Inner loops run from zero over slices, the form that the compiler vectorises.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
 
+from .._jit import compiled
 from .._numeric import Array
 
 # Cells a chunk, so that its differences stay in the first-level cache.
 CHUNK = 512
 
 
-def _compile(function: Callable[..., Any]) -> Any:
-    options: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # nowhere to write the cache
-        return numba.njit(**options)(function)
-
-
-@_compile
+@compiled
 def _differences(
     root: Array, start: int, n: int, shifts: Array, scales: Array, terms: Array
 ) -> None:
@@ -60,7 +49,7 @@ def _differences(
             slope[i] *= first
 
 
-@_compile
+@compiled
 def _add_product(
     total: Array, n: int, scale: float, first: Array, second: Array
 ) -> None:
@@ -69,7 +58,7 @@ def _add_product(
         total[i] += factor * first[i] * second[i]
 
 
-@_compile
+@compiled
 def _steer(
     terms: Array, tensor: Array, start: int, n: int, table: Array, flows: Array
 ) -> None:
@@ -85,14 +74,14 @@ def _steer(
                 _add_product(flows[ndim + table[a, b]], n, scale, w, bend)
 
 
-@_compile
+@compiled
 def _add(target: Array, start: int, n: int, scale: float, flow: Array) -> None:
     cells, factor = target[start:], target.dtype.type(scale)
     for i in range(n):
         cells[i] += factor * flow[i]
 
 
-@_compile
+@compiled
 def _scatter(
     flows: Array, start: int, n: int, shifts: Array, scales: Array, gradient: Array
 ) -> None:
@@ -115,7 +104,7 @@ def _scatter(
             here[i] -= ahead[i] + second * along[i]
 
 
-@_compile
+@compiled
 def bend(
     root: Array,
     weights: Array,
@@ -165,7 +154,7 @@ def bend(
     return total
 
 
-@_compile
+@compiled
 def descend(
     y: Array, gradient: Array, diagonal: Array, size: float, lower: Array
 ) -> Array:
@@ -180,7 +169,7 @@ def descend(
     return x
 
 
-@_compile
+@compiled
 def squared_distance(x: Array, y: Array, diagonal: Array) -> float:
     """Return Σ diagonal · (x − y)²."""
     total = 0.0
@@ -190,7 +179,7 @@ def squared_distance(x: Array, y: Array, diagonal: Array) -> float:
     return total
 
 
-@_compile
+@compiled
 def along(gradient: Array, x: Array, y: Array) -> float:
     """Return Σ gradient · (x − y)."""
     total = 0.0

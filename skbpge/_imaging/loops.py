@@ -3,7 +3,6 @@
 All work on flat arrays, in which a neighbour along any axis is one fixed shift away.
 """
 
-import importlib
 import sys
 from collections.abc import Iterator
 from itertools import combinations
@@ -11,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._jit import loops
 from .._numeric import Array, inner
 
 # Cells a chunk, so that its temporaries stay in the cache.
@@ -21,12 +21,8 @@ COMPILED_CELLS = 2**19
 
 def loops_for(cells: int) -> Any:
     """Return the module whose loops suit an array of this size."""
-    if cells >= COMPILED_CELLS:
-        try:
-            return importlib.import_module(".compiled", __package__)
-        except ImportError:
-            pass
-    return sys.modules[__name__]
+    fast = loops("._imaging.compiled") if cells >= COMPILED_CELLS else None
+    return fast or sys.modules[__name__]
 
 
 def chunks(start: int, stop: int) -> Iterator[slice]:

@@ -20,7 +20,7 @@ CHEAP_UNKNOWNS = 1200
 FEW_UNKNOWNS = 40
 # Switch once first-order steps have cost this many Newton steps: fewer risks a
 # needless Hessian, and more a long crawl.
-SWITCH_AFTER = 1.5
+SWITCH_AFTER = 0.75
 # The first damping, as a share of the diagonal: more is safer, and takes more steps.
 FIRST_DAMPING = 1e-3
 # The least: less would be lost in the matrix's rounding, and more slows the end.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from itertools import pairwise
 from operator import iadd
 from typing import Any
@@ -11,8 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._numeric import Array, abs2
-from .._threads import fft_workers, in_threads
-from ..operators._products import product
+from .._threads import in_threads, threads_for
 from .dense import apply
 from .design import Design, block_gram, check_entries, row_blocks, surely_nonnegative
 
@@ -51,18 +50,18 @@ class Sparse(Design):
 
     def _bands(self) -> list[tuple[slice, Any, Any]]:
         """Return a band for each thread that the caller may use now."""
-        count = fft_workers(self.matrix.nnz * 2)
+        count = threads_for(self.matrix.nnz)
         if count not in self._cuts:
             rows = self.matrix if self._by_rows else self.matrix.T
             self._cuts[count] = _cut(rows, count)
         return self._cuts[count]
 
     def _gather(self, v: Array) -> Array:
-        tasks = [product(a, b, v, back=False) for _, a, b in self._bands()]
+        tasks = [partial(band.dot, v) for _, band, _ in self._bands()]
         return np.concatenate(in_threads(tasks))
 
     def _scatter(self, v: Array) -> Array:
-        tasks = [product(a, b, v[span], back=True) for span, a, b in self._bands()]
+        tasks = [partial(back.dot, v[span]) for span, _, back in self._bands()]
         return reduce(iadd, in_threads(tasks))
 
     def gram(self, scale: Array, columns: Array | None = None) -> Array:

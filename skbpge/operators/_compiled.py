@@ -1,7 +1,4 @@
-"""Numba's twins of SciPy's products with a CSR matrix.
-
-SciPy adds a row's terms one after another; here the compiler may regroup them.
-"""
+"""Numba's twins of SciPy's products of a CSR matrix with many vectors at once."""
 
 import numpy as np
 
@@ -11,32 +8,6 @@ from .._numeric import Array
 
 @compiled
 def gather(pointers: Array, indices: Array, data: Array, v: Array) -> Array:
-    """Return the matrix times v."""
-    out = np.empty(len(pointers) - 1)
-    for i in range(len(out)):
-        total = 0.0
-        for k in range(pointers[i], pointers[i + 1]):
-            total += data[k] * v[indices[k]]
-        out[i] = total
-    return out
-
-
-@compiled
-def scatter(
-    pointers: Array, indices: Array, data: Array, v: Array, width: int
-) -> Array:
-    """Return v times the matrix."""
-    out = np.zeros(width)
-    for i in range(len(v)):
-        factor = v[i]
-        if factor != 0:
-            for k in range(pointers[i], pointers[i + 1]):
-                out[indices[k]] += data[k] * factor
-    return out
-
-
-@compiled
-def gather_all(pointers: Array, indices: Array, data: Array, v: Array) -> Array:
     """Return the matrix times the columns of v."""
     out = np.zeros((len(pointers) - 1, v.shape[1]))
     for i in range(len(out)):
@@ -48,7 +19,7 @@ def gather_all(pointers: Array, indices: Array, data: Array, v: Array) -> Array:
 
 
 @compiled
-def scatter_all(
+def scatter(
     pointers: Array, indices: Array, data: Array, v: Array, width: int
 ) -> Array:
     """Return the transpose times the columns of v."""

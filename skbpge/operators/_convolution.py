@@ -6,7 +6,7 @@ from scipy import fft
 
 from .._checks import as_finite, as_numbers, check_option, check_shape
 from .._numeric import Array
-from .._threads import fft_workers
+from .._threads import threads_for
 from ._linear import Operator, Traits
 
 
@@ -128,7 +128,7 @@ class Convolution(Operator):
             )
             return real + 1j * imaginary
         x = x.astype(np.result_type(x, self.dtype), copy=False)
-        workers = fft_workers(x.size)
+        workers = threads_for(x.size)
         spectrum = fft.rfftn(x, self._size, workers=workers)
         if adjoint:  # conjugating twice in place saves a copy of the PSF's spectrum
             np.conjugate(spectrum, out=spectrum)

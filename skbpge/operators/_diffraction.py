@@ -6,7 +6,7 @@ from scipy import fft
 
 from .._checks import as_numbers, check_finite
 from .._numeric import Array, abs2, double
-from .._threads import fft_workers
+from .._threads import threads_for
 from ._linear import Operator
 
 
@@ -51,7 +51,7 @@ class CodedDiffraction(Operator):
 
     def _matvec(self, x: Array) -> Array:
         fields = self.masks * x.reshape(self.input_shape)
-        workers = fft_workers(fields.size)
+        workers = threads_for(fields.size)
         return fft.fftn(
             fields, axes=self._axes, norm="ortho", overwrite_x=True, workers=workers
         ).ravel()
@@ -61,7 +61,7 @@ class CodedDiffraction(Operator):
             np.result_type(v, self.dtype), copy=False
         )
         fields = fft.ifftn(
-            v, axes=self._axes, norm="ortho", workers=fft_workers(v.size)
+            v, axes=self._axes, norm="ortho", workers=threads_for(v.size)
         )
         fields *= self.masks.conj()
         return fields.sum(axis=0).ravel()

@@ -1,7 +1,7 @@
 """Line integrals through an image."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._checks import as_finite, check_integer, check_shape
+from .._jit import loops
 from .._numeric import Array
-from .._threads import fft_workers, in_threads
+from .._threads import THREADED, in_threads, threads_for
 from ._linear import Operator, Traits
-from ._products import product
 
 
 class ParallelBeam(Operator):
@@ -135,10 +135,15 @@ class ParallelBeam(Operator):
 def _each_slice(matrix: Any, v: Array, *, back: bool) -> Array:
     """Apply a matrix, or its transpose, to all slices in one pass for each thread."""
     slices = v.reshape(-1, matrix.shape[0 if back else 1])
-    if len(slices) == 1:  # the plain projector stays free of Numba's import
-        return (matrix.T if back else matrix) @ slices[0]
-    parts = np.array_split(slices, min(fft_workers(matrix.nnz), len(slices)))
-    images = in_threads(
-        [product(matrix, matrix.T, part.T, back=back) for part in parts]
-    )
+    product = (matrix.T if back else matrix).dot
+    if len(slices) == 1:
+        return product(slices[0])
+    is_large = matrix.nnz * len(slices) >= 16 * THREADED and v.dtype == np.float64
+    if is_large and (fast := loops(".operators._compiled")):
+        # Unsigned indices need no test for a sign.
+        places = (a.view(f"u{a.itemsize}") for a in (matrix.indptr, matrix.indices))
+        product = partial(fast.scatter if back else fast.gather, *places, matrix.data)
+        product = partial(product, width=matrix.shape[1]) if back else product
+    parts = np.array_split(slices, min(threads_for(matrix.nnz), len(slices)))
+    images = in_threads([partial(product, np.ascontiguousarray(p.T)) for p in parts])
     return np.concatenate([image.T for image in images]).ravel()

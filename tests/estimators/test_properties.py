@@ -165,7 +165,7 @@ def large_paths():
         "_storage.convert.SMALL": 0,
         "_storage.design.BLOCK": 500,
         "_storage.dense.SINGLE_TERMS": 16,
-        "_storage.sparse.fft_workers": lambda size: 2,
+        "_storage.sparse.threads_for": lambda size: 2,
         "_problems.poisson.working_set.CALL_COST": 0,
         "_problems.poisson.deflation.StiffDirections.pay_on": lambda design: True,
     }

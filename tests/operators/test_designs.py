@@ -1,7 +1,5 @@
 """Every form of X answers the solver's questions as its dense matrix does."""
 
-import sys
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from skbpge._storage import to_model
 from skbpge._storage.blocked import Mapped
-from skbpge.operators import ParallelBeam, QuadraticForms
+from skbpge.operators import QuadraticForms
 
 
 def lazy(matrix):
@@ -74,18 +72,3 @@ def test_quadratic_forms_use_the_hermitian_part(convert, rng):
     assert_allclose(forms[[4, 3, 0, 4], ...](x), expected[[4, 3, 0, 4]])
     hermitian = (A + A.conj().transpose(0, 2, 1)) / 2
     assert_allclose(forms._stack.norms(), np.linalg.norm(hermitian, 2, axis=(1, 2)))
-
-
-@pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_array])
-def test_compiled_products_agree_with_scipys(form, rng, monkeypatch):
-    pytest.importorskip("numba")
-    monkeypatch.setattr("skbpge.operators._products.COMPILED_FROM", 0)
-    monkeypatch.setattr("skbpge._storage.sparse.fft_workers", lambda size: 3)
-    matrix = rng.standard_normal((50, 30)) * (rng.random((50, 30)) < 0.2)
-    design, x = to_model(form(matrix), quadratic=True), rng.random(60).view(complex)
-    beams, stack = ParallelBeam((4, 5, 6), [0, 20, 70]), rng.random(120)
-    compiled = beams.T @ (beams @ stack)
-    assert_allclose(design.forward(x), matrix @ x)
-    assert_allclose(design.adjoint(matrix[:, 0]), matrix[:, 0] @ matrix)
-    monkeypatch.setitem(sys.modules, "numba", None)
-    assert_allclose(beams.T @ (beams @ stack), compiled)

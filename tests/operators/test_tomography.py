@@ -1,4 +1,5 @@
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -27,6 +28,16 @@ def test_adjoint_sums_and_pickles(shape, n_bins, rng):
         views = (X @ x.ravel()).reshape(X.output_shape).sum(axis=-1)
         assert_allclose(views / x.sum(axis=(-1, -2))[..., None], 1)
     assert len(pickle.dumps(X)) < 2000
+
+
+def test_compiled_products_agree_with_scipys(rng, monkeypatch):
+    pytest.importorskip("numba")
+    monkeypatch.setattr("skbpge.operators._tomography.THREADED", 0)
+    X, x = ParallelBeam((4, 5, 6), [0, 20, 70]), rng.random(120)
+    compiled = X.T @ (X @ x)
+    assert "skbpge.operators._compiled" in sys.modules
+    monkeypatch.setitem(sys.modules, "numba", None)
+    assert_allclose(X.T @ (X @ x), compiled)
 
 
 def test_a_gaussian_casts_its_known_shadow():

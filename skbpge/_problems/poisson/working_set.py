@@ -20,9 +20,9 @@ from .program import Program
 
 # Columns are copied once at most this share of them is needed: a higher one makes
 # products cheap sooner, and copies more often.
-SHARE = 0.7
+SHARE = 0.8
 # Zeros kept for each needed column: more make products dearer, and copies rarer.
-SPARE = 0.1
+SPARE = 0.03
 
 
 @dataclass(frozen=True)
