@@ -86,8 +86,8 @@ def warn_left_out(solutions: Solutions, blind: str) -> None:
     if rows.size:
         warn(
             f"The counts in {listed('row', rows)} were left out: {blind} is zero "
-            "there, so no x can explain them. Give a background, or set "
-            "fit_intercept=True."
+            "there, and so is the background, so no x can explain them. Give those "
+            "rows a background, or set fit_intercept=True."
         )
 
 

@@ -83,7 +83,8 @@ class Implicit(Design):
         return semidefinite(0.5 * (gram + gram.T))
 
     def gram_cost(self, n: int) -> float:
-        return 2 * n * self.cost
+        # Two products a column, and as much again as their round-off slows the steps.
+        return 4 * n * self.cost
 
     def column_power(self, weights: Array) -> Array:
         known = self.operator._column_power(weights)

@@ -181,4 +181,4 @@ class FitDisplay:
         ax.set(ylim=(low - margin, high + margin), xlabel="Unknown", ylabel="x")
         if self.names is not None and len(places) <= 20:
             ax.set_xticks(places, self.names, rotation=90 if len(places) > 6 else 0)
-        ax.legend()
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)

@@ -354,7 +354,7 @@ class Inference:
             warn(
                 "No row sees "
                 f"{listed('unknown', np.flatnonzero(is_dropped.any(axis=0)))}, to "
-                f"which of gives weight. This {name} is for the rest of the sum; the "
+                f"which c gives weight. This {name} is for the rest of c·x; the "
                 "data set no limit on what that part adds."
             )
         return np.pad(c * ~is_dropped, [(0, 0), (0, n - d)]), is_one

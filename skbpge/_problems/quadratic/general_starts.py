@@ -26,7 +26,7 @@ def general_starts(
     """Yield a spectral start and a flat one, and then random ones."""
 
     def start(x: Array, typical: Array) -> Start:
-        x = rescaled(x, model(x), y, np.sqrt(_even(model, weights, typical) * weights))
+        x = rescaled(x, model(x), y, np.sqrt(evened(model, weights, typical) * weights))
         return balanced(model, y, weights, x, typical) or Start(x)
 
     flat = np.ones(len(power), model.dtype), np.ones(len(power))
@@ -47,7 +47,7 @@ def balanced(
     Large forms otherwise drown small ones, as a network's powers do its voltages, and
     lead to wrong minima. ``typical`` is the expected size of each squared unknown.
     """
-    even = _even(
+    even = evened(
         model, weights, abs2(x) + abs2(x).mean() if typical is None else typical
     )
     used = even > 0
@@ -85,7 +85,7 @@ def reflections(
         return []
     axes = (np.eye(n) / np.sqrt(power).repeat(n // len(x))).view(model.dtype)
     products, rng = [model.transform(axis) for axis in axes], np.random.default_rng(0)
-    rows = np.sqrt(_even(model, weights, 1 / power)) * rng.uniform(
+    rows = np.sqrt(evened(model, weights, 1 / power)) * rng.uniform(
         0.5, 1.5, (2, len(weights))
     )
     mixtures = (
@@ -109,7 +109,7 @@ def reflections(
     return sorted(far, key=lambda image: Point(loss, image).value)[:3]
 
 
-def _even(model: General, weights: Array, typical: Array) -> Array:
+def evened(model: General, weights: Array, typical: Array) -> Array:
     """Return the weights over each form's squared size."""
     forms = model.forms
     sizes = forms.by_matrix(forms.row_power(typical) * typical[forms.row])
@@ -120,7 +120,7 @@ def _spectral(
     model: General, y: Array, weights: Array, power: Array, rng: np.random.Generator
 ) -> Array:
     """Return the top eigenvector of Σ yᵢAᵢ, less what an isotropic signal explains."""
-    even, root = _even(model, weights, 1 / power), np.sqrt(power)
+    even, root = evened(model, weights, 1 / power), np.sqrt(power)
     traces = model.forms.traces(1 / power)
     values = even * (y - traces * inner(even * traces, y) / (even @ traces**2 + TINY))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._numeric import TINY, Array
 from ...engine import Point
+from .general_starts import evened
 from .measurements import General
 from .search import Search
 from .starts import ROUGH_TOL, TRIAL_STEPS
@@ -52,10 +53,21 @@ class Trimming:
             fits.append(
                 self._from(start(np.clip(y, -top, top)), used & (np.abs(y) > top))
             )
+        model = search.loss.model
+        if isinstance(model, General) and fits[0][1].sum() > 1:
+            # One false reading may have led to a state that all its neighbours deny, as
+            # a dead voltmeter does. Beside a flat state it is that one which stands out.
+            flat = np.full_like(fits[0][0], np.median(np.abs(fits[0][0])))
+            even = evened(model, 1.0 * used, np.ones(len(flat)))
+            sizes = even * (y - self._rows.background - model(flat)) ** 2
+            fits.append(self._from(flat, sizes > TRIM * sizes.max()))
         misses = [
             (np.abs(y - self.mean(*fit)) * self._weights**0.5)[used] for fit in fits
         ]
-        return fits[int(np.argmin(np.quantile(misses, 1 - SUSPECT, axis=1)))]
+        typical = np.quantile(misses, 1 - SUSPECT, axis=1)
+        pairs = zip(fits, typical, strict=True)
+        close = [fit for fit, miss in pairs if TRIM * miss <= typical.min()]
+        return min(close, key=lambda fit: int(fit[1].sum()))
 
     def _from(self, x: Array, mask: Array) -> tuple[Array, Array]:
         if isinstance(self.without(mask).loss.model, General):
