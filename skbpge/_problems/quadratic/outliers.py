@@ -55,8 +55,8 @@ class Trimming:
             )
         model = search.loss.model
         if isinstance(model, General) and fits[0][1].sum() > 1:
-            # One false reading may have led to a state that all its neighbours deny, as
-            # a dead voltmeter does. Beside a flat state it is that one which stands out.
+            # One false reading, as of a dead voltmeter, may have led to a state that
+            # its neighbours deny. Beside a flat state, that one stands out.
             flat = np.full_like(fits[0][0], np.median(np.abs(fits[0][0])))
             even = evened(model, 1.0 * used, np.ones(len(flat)))
             sizes = even * (y - self._rows.background - model(flat)) ** 2
