@@ -209,13 +209,13 @@ def test_a_large_grid_and_its_bad_meter(real_data, rng):
     assert error(est.coef_, voltages) < 1.1 * error(flat.coef_, voltages)
 
 
-def test_a_dead_voltmeter_where_no_power_is_injected(rng):
+def test_a_dead_voltmeter(rng):
     start, end = (
         np.r_[np.arange(20), np.arange(0, 20, 4)],
         np.r_[np.arange(1, 21), np.arange(2, 22, 4)] % 20,
     )
-    forms = meters(start, end, np.full(25, 0.2 - 1j), 20)
-    voltages = np.exp(0.1j * np.sin(np.arange(20) * np.pi / 10))
+    forms = meters(start, end, np.full(25, 2 - 9j), 20)
+    voltages = np.exp(0.3j * np.sin(np.arange(20) * np.pi / 10))
     y = rng.normal(forms(voltages), 0.01)
     y[11] = 0
     est = QuadraticInverseRegressor(robust=True).fit(forms, y, 1e4)
