@@ -19,6 +19,8 @@ from .solver import Settings, Solver
 
 # The optimality at which the Poisson estimator stops, unless tol is given.
 ESTIMATOR_TOL = 1e-2
+# Light below this share of the peak is round-off, and stalls a fit. More would bias.
+ROUND_OFF = 1e-11
 
 
 class Model(NamedTuple):
@@ -117,6 +119,7 @@ def estimate(
         penalty = copy.copy(penalty)._bind(X.input_shape, model.level)
     counts = frame.counts + model.camera.floor * frame.exposure
     shift = max(model.camera.shift, -counts.min(), -frame.background.min())
+    shift = max(shift, ROUND_OFF * counts.max())
     # KL is homogeneous, so an exposure is a weight on the rates.
     exposure = np.where(frame.valid, frame.exposure, 1.0)
     background = ((frame.background + shift) / exposure).ravel()
