@@ -1,23 +1,20 @@
-"""How time and memory grow: dense and sparse X, image stacks, coded diffraction.
+"""How time and memory grow: dense and sparse X, coded diffraction.
 
 Memory is the peak that a fit allocates beyond its input, as ``tracemalloc`` sees it.
 """
 
 import argparse
 import tracemalloc
-import warnings
 from time import perf_counter
 
 import numpy as np
 from problems import machine, picture
-from scipy import ndimage, sparse
-from sklearn.exceptions import ConvergenceWarning
+from scipy import sparse
 
 from skbpge import (
     PoissonInverseRegressor,
     QuadraticInverseRegressor,
     align_phase,
-    deconvolve,
 )
 from skbpge.datasets import make_poisson_inverse, make_quadratic_inverse
 from skbpge.operators import CodedDiffraction
@@ -67,28 +64,6 @@ def sparse_rows():
         )
 
 
-def stacks():
-    psf = np.zeros((13, 13, 13))
-    psf[6, 6, 6] = 1
-    psf = ndimage.gaussian_filter(psf, 1.5)
-    for n in (64, 128, 256):
-        cells = ndimage.gaussian_filter(RNG.random((n, n, 64)), 3) > 0.51
-        image = RNG.poisson(ndimage.gaussian_filter(5 + 100.0 * cells, 1.5))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            label = f"{n}x{n}x64 stack, 20 iterations"
-            measure(
-                label,
-                image.nbytes,
-                deconvolve,
-                image,
-                psf,
-                theta=0.02,
-                max_iter=20,
-                repeats=1,
-            )
-
-
 def diffraction():
     image = picture("camera", 256) * np.exp(2j * picture("moon", 256))
     X = CodedDiffraction(np.exp(2j * np.pi * RNG.random((4, 256, 256))))
@@ -104,7 +79,7 @@ def diffraction():
 
 
 def main():
-    parts = {f.__name__: f for f in (dense, sparse_rows, stacks, diffraction)}
+    parts = {f.__name__: f for f in (dense, sparse_rows, diffraction)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
     names = parser.parse_args().parts or parts
