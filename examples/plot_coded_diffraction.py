@@ -4,7 +4,7 @@ Imaging without a lens
 
 A camera records only the intensity of light diffracted by a sample. Four exposures
 through different random phase masks determine both the sample's transmission and the
-phase that it adds. With few photons, the amplitude loss is the one to use.
+phase that it adds. Under photon noise, the amplitude loss beats the default one.
 """
 
 import matplotlib.pyplot as plt
