@@ -8,8 +8,10 @@ from scipy import fft
 
 from .._numeric import Array
 
-# Shares of the PSF's light that its reach and its core leave out.
-UNSEEN, WINGS = 1e-4, 0.2
+# The share of the PSF's light that may wrap around: less needs a wider margin.
+UNSEEN = 1e-4
+# The share that may see the frame's far side: less widens the margin, and frees the edges.
+WINGS = 0.2
 
 
 def extents(psf: Array, share: float) -> list[tuple[int, int]]:

@@ -8,14 +8,11 @@ import numpy as np
 from .._numeric import Array
 from .filters import dilate, smooth
 from .objective import Frame
+from .yardsticks import CERTAIN, SURE
 
-# Pixels are grouped by brightness into at most this many bins, of at least this many.
-BINS, BIN_PIXELS = 16, 100
-# Differences beyond this many upper quartiles, about 5σ, are not noise.
-CLIP = 4.3
-# Standard errors at which an estimated read noise is believed.
-BELIEF = 3.0
-# Beyond this many times the image's range, a shift only costs digits.
+# The fewest pixels in a bin of brightness: more steady its variance, and leave fewer bins.
+BIN_PIXELS = 100
+# The largest shift, over the image's range: more suits pure read noise, and costs digits.
 LARGEST_SHIFT = 10.0
 
 
@@ -56,14 +53,15 @@ def typical(squares: Array) -> Array:
     moving = squares[squares > 0]
     if moving.size < 30:
         return np.ones(squares.shape, bool)
-    return squares <= CLIP**2 * np.quantile(moving, 0.75)
+    return squares <= CERTAIN**2 / 2 * np.quantile(moving, 0.75)
 
 
 def _bins(means: Array, squares: Array) -> tuple[Array, Array, Array]:
     """Return each bin's level, its variance, and its worth in independent pixels."""
     order = np.argsort(means, kind="stable")
     rows = []
-    for members in np.array_split(order, np.clip(len(order) // BIN_PIXELS, 1, BINS)):
+    count = min(len(order) // BIN_PIXELS, len(order).bit_length())  # Sturges' rule
+    for members in np.array_split(order, max(count, 1)):
         kept = members[typical(squares[members])]
         # A difference shares pixels with its neighbours, so four are worth one.
         rows.append((means[kept].mean(), squares[kept].mean(), len(kept) / 4))
@@ -106,21 +104,21 @@ def measure(
     if gain is not None:
         slope, base = gain, float(np.average(variance - gain * level, weights=weights))
         error = math.sqrt(2 / float(weights @ worth))
-    total = base / max(slope, least) if abs(base) > BELIEF * error or lack else 0.0
-    offset = float(frame.background.min())
+    total = base / max(slope, least) if abs(base) > SURE * error or lack else 0.0
+    offset, has_background = float(frame.background.min()), frame.background.any()
     if read_noise is not None:
         if gain is None and not lack:
             rest = float((variance - read_noise**2).sum() / max(level.sum(), least))
             slope = max(rest, least)
         shift = read_noise**2 / max(slope, least)
         # Only a subtracted sky explains much more than the stated noise.
-        is_sky = lack and total > 1.5 * shift and base - read_noise**2 > BELIEF * error
+        is_sky = lack and total > 1.5 * shift and base - read_noise**2 > SURE * error
         total = total if is_sky else shift
         sky = max(total - shift, lack - 5 * read_noise, 0.0)
         total = max(total, shift + sky)
     elif lack:
         total = max(total, lack)
-        sky = 0.0 if offset > 0 else total / 2
+        sky = 0.0 if has_background else total / 2
     else:
         total, sky = max(total, 0.0 - offset), 0.0
     floor = min(sky, 2 * lack)

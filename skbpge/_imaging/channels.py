@@ -20,9 +20,8 @@ from .solver import Settings
 Index = tuple[int, ...]
 Outcome = TypeVar("Outcome")
 
-# A channel's share of the progress bar, and the iteration at which half of that is
-# shown: how many it will take is not known.
-TICKS, HALFWAY = 20, 30
+# A channel's ticks of the progress bar; half are shown after as many iterations.
+TICKS = 30
 
 
 def for_each(
@@ -40,7 +39,7 @@ def for_each(
         def run(k: int) -> Outcome:
             def report(n_iter: float) -> None:
                 with lock:
-                    while shown[k] + 1 <= TICKS * (1 - HALFWAY / (HALFWAY + n_iter)):
+                    while shown[k] + 1 <= TICKS * (1 - TICKS / (TICKS + n_iter)):
                         shown[k] += 1
                         advance(f"channel {k + 1} of {len(indices)}")
 

@@ -8,8 +8,8 @@ import numpy as np
 from .._jit import compiled
 from .._numeric import Array
 
-# Cells a chunk, so that its differences stay in the first-level cache.
-CHUNK = 512
+# Cells a run: more need fewer calls, and fewer stay in the first-level cache.
+RUN = 512
 
 
 @compiled
@@ -117,11 +117,11 @@ def bend(
     """Return the penalty, and add on its gradient."""
     real, reach, total = root.dtype.type, shifts.sum(), 0.0
     is_tensor, small = len(weights) > 1, real(delta)
-    terms = np.empty((len(scales), CHUNK), root.dtype)
+    terms = np.empty((len(scales), RUN), root.dtype)
     flows = np.empty_like(terms) if is_tensor else terms
-    square, factor = np.empty(CHUNK, root.dtype), np.empty(CHUNK, root.dtype)
-    for start in range(reach, len(root) - reach, CHUNK):
-        n, w = min(CHUNK, len(root) - reach - start), weights[0][start:]
+    square, factor = np.empty(RUN, root.dtype), np.empty(RUN, root.dtype)
+    for start in range(reach, len(root) - reach, RUN):
+        n, w = min(RUN, len(root) - reach - start), weights[0][start:]
         _differences(root, start, n, shifts, scales, terms)
         if is_tensor:
             _steer(terms, weights, start, n, table, flows)

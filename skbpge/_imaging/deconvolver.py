@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import is_dask
 from .._numeric import Array
+from .._pickles import Storable
 from . import channels, tiles
 from .channels import Index, assemble, channel_of, entry, for_each
 from .docs import with_shared_docs
@@ -22,12 +23,9 @@ from .restoration import Model, Restored, rescaled, restore
 from .settings import check_settings, count_threads
 from .solver import Settings
 
-# Along a lazy axis of more frames than this that share a PSF, only one is read.
-MOST_CHANNELS = 8
-
 
 @with_shared_docs
-class Deconvolver(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+class Deconvolver(TransformerMixin, Storable, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Learn how to restore an image, and restore others, or its tiles, alike.
 
     ``fit`` learns the noise, the penalty's strength and whether the PSF can be
@@ -213,8 +211,9 @@ class Deconvolver(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         settings = check_settings(self.get_params(deep=False), grid, unit, workers)
         learned = counts
         if is_dask(image):
+            # Of many lazy frames that share a PSF, only one is read.
             pairs = zip(counts, psfs.shape, strict=False)
-            learned = tuple(k if n > MOST_CHANNELS else n for n, k in pairs)
+            learned = tuple(k if n > tiles.MOST_READ else n for n, k in pairs)
 
         def work(index: Index, own: Settings) -> tuple[Model, list[str], Restored]:
             psf, notes = prepare(entry(psfs, index, learned), repair=own.theta is None)

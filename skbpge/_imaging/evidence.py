@@ -6,29 +6,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from .._numeric import Array
+from .._numeric import SINGLE_EPS, Array
 from .blur import frequencies, squared_frequencies
 from .flexure import OFFSET, SLOPE, Bending
 from .objective import Objective
-from .solver import ROUGH, Solver
+from .solver import ROUGH, SPAN, STAGE, Solver
+from .yardsticks import LIKELY
 
-# The noise is read where the PSF's transform is between these shares of its peak: the
-# scene has faded there, but resampling has left the noise nearly whole.
+# The shares of its peak between which the PSF's transform shows the noise: higher ones
+# let in the scene, and lower ones miss what resampling has removed.
 BAND = (0.003, 0.05)
-# The band is widened to hold this share of all frequencies, or this many if fewer.
-BAND_SHARE, BAND_SIZE = 0.2, 300
-# Resampled noise fades across the band. A fall of this many standard errors, and this
-# much in the logarithm, is followed back into the passband, up to this factor.
-CLEAR, LEAST_FALL, MOST_HIDDEN = 2.0, 0.15, 30.0
-# θ over the noise, √gain: where it starts, and its bounds. Above the upper one, faint
-# points on an empty sky would be erased.
-FIRST, BOUNDS = 0.08, (1e-3, 0.3)
-# θ is updated every few steps, until it moves by less than this factor.
-STEPS, SETTLED, ROUNDS = 5, 1.12, 12
-# The first rounds, in which θ moves most, use the Fourier kernel.
+# The fewest frequencies in that band: more steady the gain, but reach into the scene.
+BAND_SIZE = 300
+# The most that resampling may have hidden of the noise: more trusts a longer extrapolation.
+MOST_HIDDEN = 30.0
+# θ over the noise, √gain, at least and at most: above, faint points would be erased.
+BOUNDS = (1e-3, 0.3)
+# θ has settled once it moves by less than this factor: nearer 1 takes more rounds.
+SETTLED = 1.12
+# The first rounds, in which θ moves most, use the Fourier kernel: more cost more at edges.
 FOURIER_ROUNDS = 3
-# Noiseless data are taken to have this gain, as a share of the mean.
-LEAST_GAIN = 1e-7
 
 
 class Evidence(NamedTuple):
@@ -90,8 +87,9 @@ def _decay(squares: Array, spectrum: Array) -> float:
     if is_near.all() or not spectrum[~is_near].any():
         return 0.0
     fall = math.log(float(spectrum[is_near].mean() / spectrum[~is_near].mean()) or 1.0)
-    # Uneven brightness ties neighbouring frequencies, so allow thrice the variance.
-    if fall < max(CLEAR * math.sqrt(12 / len(squares)), LEAST_FALL):
+    # Uneven brightness ties neighbouring frequencies, so allow twice the variance;
+    # and a scene's own power in the band does not average out, however many there are.
+    if fall < LIKELY * math.sqrt(8 / min(len(squares), 8 * BAND_SIZE)):
         return 0.0
     return fall / float(squares[~is_near].mean() - squares[is_near].mean())
 
@@ -100,12 +98,13 @@ def _band(power: Array) -> Array:
     """Return the frequencies at which the noise is read."""
     weak = np.flatnonzero(power < BAND[1] ** 2)
     band = weak[power[weak] > BAND[0] ** 2]
-    size = max(min(int(BAND_SHARE * len(power)), BAND_SIZE), 1)
+    fifth = max(len(power) // 5, 1)
+    size = min(fifth, BAND_SIZE)
     if len(band) >= size:
         return band
     if len(weak) >= size:  # a wide PSF: go further out
         return weak[np.argsort(power[weak])[-size:]]
-    return np.argsort(power)[: max(int(BAND_SHARE * len(power)), 1)]  # a sharp one
+    return np.argsort(power)[:fifth]  # a sharp one
 
 
 def settle(solver: Solver, least_gain: float, theta: float | None = None) -> Evidence:
@@ -113,14 +112,14 @@ def settle(solver: Solver, least_gain: float, theta: float | None = None) -> Evi
 
     A given ``theta`` is that of the solver's estimate, which is then nearly right.
     """
-    least_gain, is_cold = max(least_gain, LEAST_GAIN), theta is None
-    theta = theta or FIRST * math.sqrt(max(solver.gain, least_gain))
+    least_gain, is_cold = max(least_gain, SINGLE_EPS), theta is None
+    theta = theta or BOUNDS[1] / 4 * math.sqrt(max(solver.gain, least_gain))
     loss = Objective(solver.misfit, solver.flexure(theta))
-    for k in range(ROUNDS):
+    for k in range(STAGE):
         if is_cold and k < FOURIER_ROUNDS:
-            solver.leap(loss, STEPS)
+            solver.leap(loss, SPAN)
         else:
-            solver.run(loss, ROUGH, steps=3 * STEPS)
+            solver.run(loss, ROUGH, steps=3 * SPAN)
         found = weigh(solver, loss.penalty, least_gain)
         change = found.theta / theta
         is_fitted = solver.converged and k >= is_cold * FOURIER_ROUNDS

@@ -10,12 +10,14 @@ import numpy as np
 from .._numeric import Array
 from ..penalties import SmoothPenalty
 from .filters import dilate
-from .loops import chunks, differences, dot, loops_for, places
+from .loops import LARGE, chunks, differences, dot, loops_for, places
 
 # The weight of slopes beside bends: more keeps edges, less keeps peaks and texture.
 SLOPE = 2.0
-# The smoothing of the norm and the offset under the root, as shares of the mean.
-SMOOTHING, OFFSET = 0.02, 0.1
+# The rounding of the norm, over the mean: more takes fewer steps, and softens edges.
+SMOOTHING = 0.02
+# The offset under the root, over the mean: less smooths dark parts harder, and slowly.
+OFFSET = 0.1
 
 
 class Stencil:
@@ -25,7 +27,12 @@ class Stencil:
     """
 
     def __init__(
-        self, shape: Sequence[int], dtype: Any, spacing: Sequence[float] | None
+        self,
+        shape: Sequence[int],
+        dtype: Any,
+        spacing: Sequence[float] | None,
+        *,
+        is_large: bool = False,
     ) -> None:
         self.shape, self.ndim = tuple(shape), len(shape)
         cell = np.ones(self.ndim) if spacing is None else np.array(spacing, float)
@@ -34,7 +41,7 @@ class Stencil:
         self.core = (slice(1, -1),) * self.ndim
         self.shifts = np.array(self.root.strides) // self.root.itemsize
         self.table = places(self.ndim)
-        self.loops = loops_for(self.root.size)
+        self.loops = loops_for(is_large or self.root.size >= LARGE)
 
     def scales(self, slope: float) -> Array:
         """Return the factor of each difference; the Hessian has mixed ones twice."""

@@ -10,29 +10,26 @@ from .filters import dilate, erode, smooth
 from .flexure import OFFSET, Bending, Stencil
 from .loops import chunks, places
 from .objective import Misfit
+from .yardsticks import REACH, SURE
 
 # By the evidence rule, a cell's weight times its energy is its share of the noise: the
-# number of parameters that a cell can have, γ. So the weights are STRENGTH · γ ·
-# (gain / energy)^POWER. A power of 1/2 would repeat the first pass, and 1 makes beads.
-STRENGTH, POWER = 0.95, 0.87
-# Stacks, whose structures fill less of them than γ assumes, want this much more; so do
-# lines, whose windows hold too few cells to tell noise from structure.
-STACKS, LINES = 2.3, 2.5
-# γ is counted at a weight of this many times θ² / gain, that of the scene's structure.
+# number of parameters that a cell can have, γ. So the weights are γ (gain / energy)^p.
+# That power: 1/2 would repeat the first pass, and 1 makes beads.
+POWER = 0.87
+# Lines and stacks, whose windows tell less of noise from structure, want this much more.
+UNLIKE_PICTURES = 2.3
+# The weight, over θ² / gain, at which γ is counted: more smooths less.
 REFERENCE = 10.0
-# The least energy of a cell, in units of the noise: less smooths a flat sky harder,
-# and takes more steps.
+# A cell's least energy, over the noise: less smooths a flat sky harder, and slowly.
 LEAST_ENERGY = 2e-3
 # The least share of the energy in any direction: less follows a filament further.
 ROUNDNESS = 0.02
-# The width, in cells, of the window in which the energy is averaged. Under a PSF wider
-# than this σ all lengths grow with it: the window, and that between slopes and bends.
-WINDOW, USUAL_WIDTH = 1.2, 2.0
-# If a cell of the frame is seen less than the first share of the best, as under a
-# delay, all that are seen less than the second are held calm.
-BARELY_SEEN, WELL_SEEN = 0.05, 0.9
-# A peak is lifted on its ground if it is this many times higher than that is uneven.
-PROMINENT = 3.0
+# The width, in cells, over which the energy is averaged: less follows the noise too.
+WINDOW = 1.2
+# Under a PSF wider than this σ all lengths grow with it: less smooths sooner.
+USUAL_WIDTH = 2.0
+# A frame with a cell seen less than this share is held calm there: more dulls any edge.
+BARELY_SEEN = 0.05
 
 
 class Guide(NamedTuple):
@@ -65,7 +62,7 @@ def guided(misfit: Misfit, stencil: Stencil, estimate: Array, guide: Guide) -> B
     symbol = stencil.symbol(frequencies(misfit.blur.size), 1.0)
     symbol *= REFERENCE * guide.theta**2 / gain
     parameters = float(np.mean(power / (power + symbol + 1e-20)))
-    strength = STRENGTH * parameters * {1: LINES, 2: 1.0}.get(ndim, STACKS)
+    strength = parameters * (1.0 if ndim == 2 else UNLIKE_PICTURES)
     return Bending(stencil, strength, weights, slope, 0.0)
 
 
@@ -77,13 +74,13 @@ def lower_bound(misfit: Misfit, estimate: Array, gain: float) -> Array:
     """
     blur = misfit.blur
     sharpness = inner(blur.psf, blur.psf)
-    radii = np.ceil(3 * np.maximum(blur.widths, 0.8)).astype(int).tolist()
+    radii = np.ceil(REACH * np.maximum(blur.widths, 0.8)).astype(int).tolist()
     scene = smooth(estimate.reshape(blur.grid), blur.widths)
     low = erode(scene, radii)
     uneven = dilate(np.abs(low - smooth(low, np.divide(radii, 2))), radii)
     uneven += np.sqrt((gain * sharpness) * low)
     ground = dilate(low, radii)
-    is_peak = dilate(scene - ground, radii) > PROMINENT * uneven
+    is_peak = dilate(scene - ground, radii) > SURE * uneven
     low += ground
     low = np.maximum(low / 2 - uneven, 0) * is_peak
     # Nor does a chance gap between photons make a hole in a faint glow.
@@ -96,7 +93,8 @@ def _calm(energy: Array, misfit: Misfit) -> None:
     blur = misfit.blur
     seen = blur.crop(blur.adjoint(np.ones(len(misfit.counts), energy.dtype)))
     if seen.min() < BARELY_SEEN * seen.max():
-        blur.crop(energy)[...] *= np.clip(seen / (WELL_SEEN * seen.max()), 0, 1) ** 10
+        well = (1 - 2 * BARELY_SEEN) * seen.max()
+        blur.crop(energy)[...] *= np.clip(seen / well, 0, 1) ** 10
 
 
 def _invert(tensors: Array, ndim: int) -> None:

@@ -11,10 +11,8 @@ from .._checks import as_finite, as_numbers, import_extra, is_dask
 from .._numeric import Array
 from .objective import Frame
 
-# Bytes that a restoration needs for each pixel of a channel, and of the whole array.
-WORKING_BYTES, HELD_BYTES = 100, 16
-# Assumed where the system does not tell its memory.
-ASSUMED_MEMORY = 2**36
+# Bytes that a restoration needs for each pixel of a channel, as measured.
+WORKING_BYTES = 100
 
 
 def unit_of(value: Any) -> Any:
@@ -122,11 +120,13 @@ def check_spacing(spacing: Any, ndim: int) -> tuple[float, ...] | None:
 def check_size(shape: tuple[int, ...], axes: tuple[int, ...], n_jobs: int) -> None:
     """Refuse an array whose restoration would not fit in the machine's memory."""
     size, channels = math.prod(shape), math.prod(shape[a] for a in axes)
-    needed = WORKING_BYTES * size / channels * min(n_jobs, channels) + HELD_BYTES * size
+    needed = (
+        WORKING_BYTES * size / channels * min(n_jobs, channels) + 2 * 8 * size
+    )  # the image and the result
     try:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        memory = ASSUMED_MEMORY
+        memory = 2**36  # a large workstation's
     if needed > memory:
         raise ValueError(
             f"image, of the shape {shape}, is too large: it would take about "

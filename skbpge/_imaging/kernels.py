@@ -7,13 +7,10 @@ from .._numeric import Array
 from ..engine import Convex, EuclideanKernel, Point
 from .blur import frequencies
 from .flexure import OFFSET
-from .objective import Objective
+from .objective import LIFT, Objective
 
-# The quantile of the penalty's weights that stands for all: a higher one takes
-# shorter steps at edges, and a lower one fails more often on flat ground.
+# The quantile of the penalty's weights that stands for all: higher shortens steps.
 TYPICAL = 0.75
-# The least curvature of a frequency, where the PSF and the penalty give none.
-LEAST = 1e-4
 
 
 class PixelKernel(EuclideanKernel):
@@ -21,7 +18,7 @@ class PixelKernel(EuclideanKernel):
 
     def __init__(self, loss: Objective, point: Point) -> None:
         self.diagonal, self.loops = loss.curvature(point), loss.loops
-        self.lower = loss.lower
+        self.lower, self._least_constant = loss.lower, loss.least_constant
 
     def distance(self, x: Array, y: Array) -> float:
         return 0.5 * float(self.loops.squared_distance(x, y, self.diagonal))
@@ -38,6 +35,8 @@ class FourierKernel(EuclideanKernel):
     cut off at zero, which is exact only while few cells get there.
     """
 
+    _least_constant = 1.0
+
     def __init__(self, loss: Objective, point: Point) -> None:
         misfit, penalty = loss.misfit, loss.penalty
         self.blur = blur = misfit.blur
@@ -45,7 +44,7 @@ class FourierKernel(EuclideanKernel):
         share = misfit.information(point.z) * (np.maximum(point.z, 0) + OFFSET)
         weight = float(np.quantile(penalty.stiffness(point.x).ravel()[::7], TYPICAL))
         symbol = penalty.stencil.symbol(frequencies(blur.grid), penalty.slope)
-        self.filter = float(share.mean()) * blur.power() + weight * symbol + LEAST
+        self.filter = float(share.mean()) * blur.power() + weight * symbol + LIFT / 10
 
     def distance(self, x: Array, y: Array) -> float:
         spectrum = self._transform((x - y) / self.scale)

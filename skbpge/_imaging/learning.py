@@ -6,26 +6,25 @@ from itertools import product
 
 import numpy as np
 
-from .._numeric import Array
+from .._estimators.path import MAX_WIDENING, RATIO
+from .._numeric import SINGLE_EPS, Array
+from .._problems.poisson.problem import LEAST_SHARE
 from .blur import widths
 from .camera import Camera, measure
-from .evidence import LEAST_GAIN
 from .filters import smooth
 from .mismatch import examine
 from .objective import Frame
 from .outliers import find_outliers, noise_scale
 from .restoration import Model, estimate, restore, without
 from .solver import Settings, Solver
+from .yardsticks import SURE
 
-# All is learned on a window of about this many pixels, and this many PSF widths across.
-SAMPLE_PIXELS, SAMPLE_WIDTHS = 2**16, 16
-# The signal is taken to be at least this share of the counts, whatever the background.
-LEAST_SIGNAL = 0.01
-# The gain is at least this share of what the pixels' scatter shows: under a sharp PSF,
-# the fit could otherwise take up all the noise and leave none to measure.
+# Pixels of the window on which all is learned: more are more typical, and slower.
+SAMPLE_PIXELS = 2**16
+# Its least side, in widths of the PSF: fewer leave it all edge.
+SAMPLE_WIDTHS = 16
+# The least gain, over what the pixels' scatter shows: less lets a sharp PSF fit the noise.
 SURELY = 0.8
-# Another penalty's θ is sought in steps of this factor, in at most this many.
-RATIO, MAX_STEPS = 2.5, 14
 
 
 def sample_shape(shape: Sequence[int], psf: Array) -> list[int]:
@@ -77,7 +76,7 @@ def learn(frame: Frame, psf: Array, settings: Settings) -> tuple[Model, list[str
     level = _level(sample, camera)
     plain = settings._replace(penalty=None, tol=None, report=None)
     unit = level * float(sample.exposure.mean())
-    camera = camera._replace(gain=max(camera.gain, LEAST_GAIN * unit))
+    camera = camera._replace(gain=max(camera.gain, SINGLE_EPS * unit))
     solver = Solver(sample, psf, level, camera, plain)
     verdict = examine(solver, (settings.gain or SURELY * camera.gain) / unit)
     gain = verdict.found.gain * unit
@@ -92,7 +91,7 @@ def learn(frame: Frame, psf: Array, settings: Settings) -> tuple[Model, list[str
         verdict.points,
     )
     if settings.penalty is not None:
-        target = restore(sample, model._replace(points=0.0), plain).image
+        target = restore(sample, model._replace(points=False), plain).image
         model = model._replace(theta=_imitate(sample, target, model, settings))
     return model, notes or verdict.notes  # a wrong background explains the rest
 
@@ -132,7 +131,7 @@ def _level(frame: Frame, camera: Camera) -> float:
         float(a.sum(dtype=float, where=frame.valid))
         for a in (frame.counts, frame.background, frame.exposure)
     )
-    signal = max(total - known + camera.floor * seen, LEAST_SIGNAL * abs(total))
+    signal = max(total - known + camera.floor * seen, LEAST_SHARE * abs(total))
     return signal / seen or 1.0
 
 
@@ -144,7 +143,7 @@ def _check_background(sample: Frame, camera: Camera) -> list[str]:
     variance = camera.gain * (sample.background + camera.pedestal(sample))
     # Such an average holds 7 independent pixels along each axis.
     noise = np.sqrt(np.maximum(variance, 0) / 7.0**ndim) + 1e-3 * sample.background
-    share = float(np.mean((gap > 3 * noise)[sample.valid]))
+    share = float(np.mean((gap > SURE * noise)[sample.valid]))
     if share < 0.2:
         return []
     return [
@@ -169,7 +168,7 @@ def _imitate(sample: Frame, target: Array, model: Model, settings: Settings) -> 
         return errors[k]
 
     k, step = 0, 1 if error(0) > error(1) else -1
-    while abs(k) < MAX_STEPS and error(k + step) < 0.999 * error(k):
+    while abs(k) < MAX_WIDENING and error(k + step) < 0.999 * error(k):
         k += step
     low, middle, high = error(k - 1), error(k), error(k + 1)
     bend = low - 2 * middle + high

@@ -13,15 +13,15 @@ import numpy as np
 from .._jit import loops
 from .._numeric import Array, inner
 
-# Cells a chunk, so that its temporaries stay in the cache.
+# Cells a chunk: more need fewer calls, and fewer keep their temporaries in the cache.
 CHUNK = 2**15
-# On fewer cells, importing Numba takes longer than its loops save.
-COMPILED_CELLS = 2**19
+# Cells from which Numba repays its import, and the default trades some quality for speed.
+LARGE = 750_000
 
 
-def loops_for(cells: int) -> Any:
-    """Return the module whose loops suit an array of this size."""
-    fast = loops("._imaging.compiled") if cells >= COMPILED_CELLS else None
+def loops_for(is_large: bool) -> Any:
+    """Return the module whose loops suit a job."""
+    fast = loops("._imaging.compiled") if is_large else None
     return fast or sys.modules[__name__]
 
 

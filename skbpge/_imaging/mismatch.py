@@ -6,35 +6,32 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from .._numeric import Array
+from .._numeric import SINGLE_EPS, Array
 from .blur import transfer
 from .evidence import Evidence, settle, weigh
 from .guidance import Guide
 from .objective import Objective
-from .points import LONE, judge_sources
 from .psf import narrowed
-from .solver import Solver
+from .solver import TRIAL_STEPS, Solver
+from .sources import judge_sources
+from .yardsticks import LIKELY, SURE
 
-# Frequencies are pooled in shells of this thickness in −log|H|², up to this many.
-SHELL, SHELLS = 0.75, 24
-# Standard errors at which a rise of the spectrum rules out stars, and is reported.
-LIKELY, SURE = 2.3, 3.5
-# Few photons make points seem narrower than the PSF, by up to this variance in cells².
-POINTS, POINTS_IF_RISING = -0.5, -0.1
-# Extended scenes have spectra that fall at this rate or faster. One that clearly does
-# not would be sharpened without bound, so the PSF is narrowed until it does.
+# The thickness, in −log|H|², of a shell of frequencies: more is steadier, and coarser.
+SHELL = 0.75
+# The least fall of an extended scene's spectrum: more narrows a suspect PSF further.
 USUAL_FALL = 0.3
-# Residuals in the passband with this share of the noise's power call for a trial of a
-# PSF narrower by this factor, which is kept if they then fall by this factor.
-SUSPECT, TRIAL, RELIEF = 0.4, 0.85, 2.2
-# The steps of such a trial, and the most by which a suspect PSF is narrowed further.
-TRIAL_STEPS, MARGIN = 20, 0.92
-# Residuals with this many times the noise's power are reported, whatever their cause.
-MISFIT = 10.0
-# They count as noise, up to this factor.
+# Residual power, over the noise's, that calls for a narrower PSF: less tries it oftener.
+SUSPECT = 0.4
+# The factor by which a trial narrows it: nearer 1 is finer, and takes more trials.
+TRIAL = 0.85
+# The fall of the residuals that confirms it: less narrows PSFs that were right.
+RELIEF = 2.2
+# The most that unexplained residuals count as noise: more is safer, and blurs.
 MOST_CAUTION = 5.0
-# The least factor by which a PSF is narrowed.
+# The most that a PSF is narrowed: further suits grosser errors, and sharpens nothing.
 NARROWEST = 0.45
+# The share of the penalty for lone sources, as the evidence speaks for the sky between.
+LONE = 0.3
 
 
 class Verdict(NamedTuple):
@@ -43,7 +40,7 @@ class Verdict(NamedTuple):
     psf: Array
     found: Evidence
     caution: float
-    points: float
+    points: bool
     notes: list[str]
 
 
@@ -57,19 +54,18 @@ def examine(solver: Solver, least_gain: float) -> Verdict:
 
     rise, error = _rise(solver, found)
     is_rising = rise > LIKELY * error
-    least = POINTS_IF_RISING if is_rising else POINTS
-    # Resampling, which colours the noise, spreads a point over cells.
-    if found.noise.max() > 2 * found.noise.min():
-        least = math.inf
+    is_resampled = found.noise.max() > 2 * found.noise.min()  # it colours the noise
     guide = Guide(found.theta, found.gain, False)
-    are_lone, points = judge_sources(solver, guide, least)
+    are_lone, points = judge_sources(
+        solver, guide, is_rising=is_rising, is_resampled=is_resampled
+    )
     if points:
         return Verdict(psf, found, 1.0, points, [])
     factor, misfit = 1.0, found.excess * found.gain
     variance = (1 - (rise - error)) / (1 + USUAL_FALL)
     if variance < 0.99 and (is_rising or not are_lone):  # stars have a flat spectrum
         factor = math.sqrt(max(variance, NARROWEST**2))
-        factor *= max(factor, MARGIN)  # too narrow costs little, and too wide much
+        factor *= max(factor, TRIAL**0.5)  # too narrow costs little, and too wide much
         found = refit(factor)
     while found.excess > SUSPECT and TRIAL * factor >= NARROWEST:
         # Both take the same few steps, as those alone may lower the residuals.
@@ -83,7 +79,7 @@ def examine(solver: Solver, least_gain: float) -> Verdict:
         found = refit(factor)
     is_relieved = factor < 1 and misfit > RELIEF * found.excess * found.gain
     if is_relieved:  # the widest PSF that fits leaves the scene no width at all
-        factor = min(factor, TRIAL * MARGIN)
+        factor = min(factor, TRIAL**1.5)
         found = refit(factor)
     notes = []
     if is_relieved or rise > SURE * error:
@@ -92,7 +88,7 @@ def examine(solver: Solver, least_gain: float) -> Verdict:
             f"more finely than the image. It was narrowed to {factor:.0%} of its width,"
             " so the result is less sharp than the right PSF would make it."
         )
-    if found.excess > MISFIT:
+    if found.excess > 2 * MOST_CAUTION:
         notes.append(
             "No scene blurred by psf explains the image: the residuals have "
             f"{found.excess:.0f} times the noise's power. Check the PSF and the "
@@ -102,7 +98,7 @@ def examine(solver: Solver, least_gain: float) -> Verdict:
     caution = min(max(found.excess, 1.0), MOST_CAUTION)
     if are_lone and found.excess < RELIEF:
         caution = LONE
-    return Verdict(narrowed(psf, factor), found, caution, 0.0, notes)
+    return Verdict(narrowed(psf, factor), found, caution, False, notes)
 
 
 def _probe(solver: Solver, psf: Array, found: Evidence, least_gain: float) -> Evidence:
@@ -141,10 +137,12 @@ def _rise(solver: Solver, found: Evidence) -> tuple[float, float]:
     light = taper.ravel() ** 2 * np.maximum(misfit.valid * misfit.counts, 1e-30)
     noise = found.noise * float(light.sum())
 
-    shell = np.minimum(-np.log(np.clip(power, 1e-30, 1)) / SHELL, SHELLS).astype(int)
-    count = np.bincount(shell, minlength=SHELLS)[:SHELLS]
+    # The last shell holds all that is lost in round-off, and is left out.
+    shell = (-np.log(np.clip(power, SINGLE_EPS, 1)) / SHELL).astype(int)
+    n = int(-math.log(SINGLE_EPS) / SHELL)
+    count = np.bincount(shell, minlength=n)[:n]
     seen, noisy, passed = (
-        np.bincount(shell, a, SHELLS)[:SHELLS][count > 0] / count[count > 0]
+        np.bincount(shell, a, n)[:n][count > 0] / count[count > 0]
         for a in (np.abs(data.ravel()) ** 2, noise, power)
     )
     passed = np.maximum(passed, 1e-30)

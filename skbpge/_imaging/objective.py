@@ -12,10 +12,9 @@ from .filters import smooth
 from .flexure import Bending
 from .loops import chunks
 
-# Added to the counts and to their mean, to keep a transform's round-off harmless.
+# Added to the counts and their mean: less lets round-off hurt, and more biases the dark.
 LIFT = 1e-3
-# The diagonal kernel is EM's at x plus this: more frees zeros sooner, and less lets
-# bright cells take longer steps.
+# The diagonal kernel is EM's at x plus this: more frees zeros, and slows bright cells.
 FLOOR = 0.3
 
 
@@ -110,6 +109,12 @@ class Misfit:
                 np.multiply((held - y) / held, exposure, out=slopes[part])
         return total
 
+    def slopes(self, z: Array) -> Array:
+        """Return the derivatives in z."""
+        slopes = np.empty_like(z)
+        self.evaluate(z, slopes)
+        return slopes
+
     def information(self, z: Array) -> Array:
         """Return the expected curvature in each z."""
         return self.exposure**2 * (self.valid / self.mean(z)).astype(
@@ -131,6 +136,9 @@ class Misfit:
 
 class Objective(Loss):
     """The misfit plus a penalty on bending."""
+
+    # ``curvature`` is tight, so steps over twice as long fail, each at a product's cost.
+    least_constant = 0.5
 
     def __init__(self, misfit: Misfit, penalty: Bending) -> None:
         self.misfit, self.penalty = misfit, penalty

@@ -8,13 +8,11 @@ from .blur import extents, widths
 from .camera import scatter, typical
 from .filters import dilate, erode, neighbour_mean, smooth
 from .objective import Frame
+from .yardsticks import CERTAIN, LIKELY, REACH
 
-# Standard deviations by which a pixel must exceed what the PSF allows: alone, and
-# in a streak that holds such a pixel.
-THRESHOLD, BESIDE = 6.0, 2.5
-# The PSF may be this much more sharply peaked than stated, and its stars still stay.
+# How much sharper than stated the PSF may be: more spares stars, and misses faint hits.
 SLACK = 2.0
-# A thick streak is peeled from the outside in, in at most this many rounds.
+# Rounds in which a thick streak is peeled from outside: more reach thicker ones, slowly.
 ROUNDS = 4
 
 
@@ -93,11 +91,11 @@ def _too_sharp(
     for axis, sharpness, roughness in limits:
         around = neighbour_mean(image, axis)
         jump = 2 * sign * (root - _root(around))
-        if ground is None and jump.max() < THRESHOLD:
+        if ground is None and jump.max() < CERTAIN:
             continue
-        cells = np.flatnonzero(jump > BESIDE)
+        cells = np.flatnonzero(jump > LIKELY)
         if ground is None or top is None:
-            radii = np.ceil(3 * widths(psf)).astype(int).tolist()
+            radii = np.ceil(REACH * widths(psf)).astype(int).tolist()
             calm = sign * smooth(image, [0.7] * image.ndim)
             ground = erode(calm, radii)
             # The brightest source nearby, unless that is itself one sharp pixel.
@@ -110,10 +108,11 @@ def _too_sharp(
         excess *= 2 * np.sqrt(np.minimum(response[0].flat[cells] / response[1], 1))
         spread = np.sqrt(1 + 0.5 / (1 - sharpness) ** 2)
         score.flat[cells] = np.maximum(score.flat[cells], excess / spread)
-    if score.max() <= THRESHOLD:
-        return score > THRESHOLD
-    labels, _ = ndimage.label(score > BESIDE, np.ones([3] * image.ndim))
-    return np.isin(labels, labels[score > THRESHOLD])
+    if score.max() <= CERTAIN:
+        return score > CERTAIN
+    # A streak that holds one certain pixel takes its likely ones with it.
+    labels, _ = ndimage.label(score > LIKELY, np.ones([3] * image.ndim))
+    return np.isin(labels, labels[score > CERTAIN])
 
 
 def _root(photons: Array) -> Array:

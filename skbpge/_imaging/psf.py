@@ -4,15 +4,15 @@ import numpy as np
 from scipy import fft
 from scipy.interpolate import PchipInterpolator
 
-from .._numeric import Array
+from .._numeric import SINGLE_EPS, Array
 from .filters import dilate, smooth
 
-# Negative values are round-off up to the first share of the peak, and noise up to the
-# second. Averaged locally they may cancel no more than the third share of the light.
-ROUND_OFF, DEEPEST, CANCELLED = 1e-7, 0.1, 0.3
-# A pedestal holds at least this share of the light. It is as high, to this factor, at
-# the rim as halfway in, which no wing is.
-PEDESTAL, FLAT = 0.05, 1.25
+# The deepest negative value that passes as noise, over the peak: more hides a bad PSF.
+DEEPEST = 0.1
+# The least share of the light in a pedestal that is reported: less warns of harmless ones.
+PEDESTAL = 0.05
+# How much its height may differ between the rim and halfway in: more takes wings for one.
+FLAT = 1.25
 
 
 def prepare(psf: Array, *, repair: bool) -> tuple[Array, list[str]]:
@@ -21,7 +21,8 @@ def prepare(psf: Array, *, repair: bool) -> tuple[Array, list[str]]:
         raise ValueError("psf must have a positive entry.")
     psf, notes = psf / psf.max(), []
     calm = smooth(psf, [1.5] * psf.ndim)
-    if psf.min() < -DEEPEST or -calm[calm < 0].sum() > CANCELLED * calm[calm > 0].sum():
+    # Noise averages out, so it leaves little that is negative once smoothed.
+    if psf.min() < -DEEPEST or -calm[calm < 0].sum() > calm.sum() / 2:
         raise ValueError(
             f"psf has negative values too deep to be noise (down to {psf.min():.1%} of "
             "its peak). Subtract less background from it, or pass "
@@ -58,7 +59,7 @@ def prepare(psf: Array, *, repair: bool) -> tuple[Array, list[str]]:
 
 def _without_noise(psf: Array) -> Array:
     """Zero the wings where they are only noise, whose positive half would be a halo."""
-    if psf.min() < -ROUND_OFF:
+    if psf.min() < -SINGLE_EPS:
         noise = float(np.sqrt(np.mean(psf[psf < 0] ** 2)))
         # Averaged over this width, noise falls fivefold for each pair of axes.
         is_light = smooth(psf, [1.5] * psf.ndim) > 3 * noise / 5.3 ** (psf.ndim / 2)

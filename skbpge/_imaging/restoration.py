@@ -7,6 +7,7 @@ import numpy as np
 
 from .._estimators import PoissonInverseRegressor
 from .._numeric import Array
+from .._problems.poisson.problem import FINEST
 from ..operators import Convolution
 from ..penalties import SmoothPenalty
 from .camera import Camera
@@ -14,13 +15,11 @@ from .flexure import Flexure
 from .guidance import Guide
 from .objective import Frame
 from .outliers import find_outliers
-from .points import LONE, restore_points
+from .points import restore_points
 from .solver import Settings, Solver
 
-# The optimality at which the Poisson estimator stops, unless tol is given.
+# The optimality that ends a fit with another penalty: less changes little, slowly.
 ESTIMATOR_TOL = 1e-2
-# Light below this share of the peak is round-off, and stalls a fit. More would bias.
-ROUND_OFF = 1e-11
 
 
 class Model(NamedTuple):
@@ -32,7 +31,7 @@ class Model(NamedTuple):
     scatter: float  # the gain by which outliers are judged; 0 keeps them all
     theta: float
     caution: float = 1.0  # the factor by which the noise is overstated
-    points: float = 0.0  # the belief that the scene is mostly unresolved sources
+    points: bool = False  # whether the scene is mostly unresolved sources
 
     def outliers(self, frame: Frame) -> Array:
         """Return a mask of the pixels to leave out."""
@@ -91,22 +90,12 @@ def restore(frame: Frame, model: Model, settings: Settings) -> Restored:
         steers = model.psf.ndim == 2 or (model.psf.ndim == 3 and not settings.is_large)
         guide = Guide(model.caution**0.5 * theta, model.caution * solver.gain, steers)
         solver.first_pass(model.caution * theta)
-        _refine(solver, guide, model.points)
+        if model.points:
+            restore_points(solver, guide)
+        else:
+            solver.second_pass(guide)
         solver.return_flux()
     return Restored(solver.image(), outliers, solver.n_iter, solver.converged)
-
-
-def _refine(solver: Solver, guide: Guide, points: float) -> None:
-    """Take the second pass as points, as an extended scene, or as a blend of both."""
-    if not points:
-        solver.second_pass(guide)
-        return
-    first = solver.x
-    restore_points(solver, guide)
-    if points < 1:
-        stars, solver.x = solver.x, first
-        solver.second_pass(guide._replace(gain=LONE * guide.gain))
-        solver.x = points * stars + (1 - points) * solver.x
 
 
 def estimate(
@@ -119,7 +108,7 @@ def estimate(
         penalty = copy.copy(penalty)._bind(X.input_shape, model.level)
     counts = frame.counts + model.camera.floor * frame.exposure
     shift = max(model.camera.shift, -counts.min(), -frame.background.min())
-    shift = max(shift, ROUND_OFF * counts.max())
+    shift = max(shift, 10 * FINEST * counts.max())  # round-off would stall the fit
     # KL is homogeneous, so an exposure is a weight on the rates.
     exposure = np.where(frame.valid, frame.exposure, 1.0)
     background = ((frame.background + shift) / exposure).ravel()

@@ -11,10 +11,8 @@ from sklearn.base import clone
 from .._checks import as_seed, check_integer, check_number, check_option, is_auto
 from .._estimators.penalty import as_penalty
 from .inputs import check_spacing, stripped, unit_of
+from .loops import LARGE
 from .solver import Settings
-
-# From this many cells a channel, the default gives up a little quality for speed.
-LARGE = 750_000
 
 
 def check_settings(

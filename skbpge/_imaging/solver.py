@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numeric import Array
-from ..engine import AdaptiveStep, Kernel, Point, State, minimize
+from .._problems.newton import next_refit
+from ..engine import AdaptiveStep, Extrapolation, Kernel, Point, State, minimize
 from .blur import Blur
 from .camera import Camera
 from .filters import smooth
@@ -16,32 +17,23 @@ from .flexure import SMOOTHING, Bending, Stencil
 from .guidance import Guide, guided, lower_bound
 from .kernels import FourierKernel, PixelKernel
 from .objective import Frame, Misfit, Objective
+from .yardsticks import REACH
 
 # At the best θ the penalty is about the statistical error, on the objective's scale.
-# A pass ends when SPAN steps gain less than one of these shares of it.
-SPAN, ROUGH, FINE, FINER, FINEST = 5, 0.03, 0.01, 0.004, 0.001
-# The Fourier kernel takes the first steps. It costs more and is blind to edges and
-# zeros, so it gives way once a step gains less than this share, or L exceeds this.
-FOURIER_GAIN, FOURIER_CONSTANT = 0.03, 8.0
-# It takes no more than this many steps in a row, or half as many on a large image.
-FOURIER_STEPS = 10
-# On a large image the share that ends a pass has doubled after this many steps, and
-# grows as their square: what is still moving then is barely seen, and costs minutes.
-PATIENCE = 12
-# Steps before the guide is renewed; further renewals would break lines into beads.
-GUIDING_STEPS = 12
-# Steps between refits of a kernel, at most; a refit costs about one step.
-REFIT_GAP = 16
-# Single precision is used while the largest pixel is under this many times the noise
-# of a typical one, so that a transform's round-off stays far below that.
+# A pass ends when this many steps gain little of it: more are surer, and later.
+SPAN = 5
+# That little, for a pass that only guides another: less takes more steps.
+ROUGH = 0.03
+# For a last pass: less sharpens faint detail a little more, slowly.
+FINE = 0.01
+# Steps after which a guide is renewed, or a large image's test hastened: more are slower.
+STAGE = 12
+# Steps by which one model is tried against another: more judge better, and cost both.
+TRIAL_STEPS = 20
+# The largest pixel over a typical one's noise, in single precision: more shows round-off.
 SINGLE_RANGE = 2e4
-# The default takes the spacing to this power. At 1 the planes of a coarse axis would
-# hardly be tied at all, though the PSF mixes them.
-ANISOTROPY = 0.5
-# The default rounds off the flexure over no more than this share of the noise.
+# The most that the default rounds off the flexure, over the noise: more blurs edges.
 KNEE = 0.4
-# Flux is returned within this many widths of the PSF.
-FLUX_WINDOW = 3.0
 
 
 class Settings(NamedTuple):
@@ -84,11 +76,14 @@ class Solver:
         self.misfit = Misfit(frame, self.blur, self.unit, camera.shift, camera.floor)
         spacing = settings.spacing
         if spacing is not None and settings.theta is None:
-            spacing = tuple(size**ANISOTROPY for size in spacing)
-        self.stencil = Stencil(self.blur.grid, self.blur.dtype, spacing)
+            # In full, it would hardly tie the planes of a coarse axis, which the PSF mixes.
+            spacing = tuple(map(math.sqrt, spacing))
+        self.stencil = Stencil(
+            self.blur.grid, self.blur.dtype, spacing, is_large=settings.is_large
+        )
         self.x: Array = self.misfit.start()
         self.n_iter, self.converged = 0, True
-        self.patience = PATIENCE if settings.is_large else math.inf
+        self.patience = STAGE if settings.is_large else math.inf
 
     def flexure(self, theta: float) -> Bending:
         """Return the first pass's penalty."""
@@ -100,16 +95,17 @@ class Solver:
     def first_pass(self, theta: float) -> None:
         """Minimise the misfit plus θ times the flexure; loosely, if only as a guide."""
         loss = Objective(self.misfit, self.flexure(theta))
-        self.leap(loss, FOURIER_STEPS // 2 if self.settings.is_large else FOURIER_STEPS)
+        self.leap(loss, SPAN if self.settings.is_large else 2 * SPAN)
         # A stack's steps gain little at first, so a loose test would end them early.
         is_slow = len(self.blur.grid) > 2 and not self.settings.is_large
-        share = FINER if is_slow else ROUGH
-        self.run(loss, share if self.settings.theta is None else FINEST)
+        share = ROUGH / 8 if is_slow else ROUGH
+        # With a given θ this pass is the result, so it should be near its optimum.
+        self.run(loss, share if self.settings.theta is None else ROUGH**2)
 
     def leap(self, loss: Objective, steps: int) -> None:
         """Take a few long steps with the Fourier kernel, where the grid allows it."""
         if self.blur.grid == self.blur.size:
-            self.run(loss, FOURIER_GAIN, FourierKernel, span=1, steps=steps)
+            self.run(loss, ROUGH, FourierKernel, span=1, steps=steps)
         else:
             self.run(loss, ROUGH, steps=3 * steps)
 
@@ -117,7 +113,7 @@ class Solver:
         """Refit under a penalty that the estimate guides, and once more."""
         lower = lower_bound(self.misfit, self.x, guide.gain)
         self.x = np.maximum(self.x, lower)
-        for steps, tol in ((GUIDING_STEPS, None), (None, self.settings.tol)):
+        for steps, tol in ((STAGE, None), (None, self.settings.tol)):
             loss = self.guided(self.x, guide)
             loss.lower = lower
             self.run(loss, FINE, steps=steps, tol=tol)
@@ -148,7 +144,7 @@ class Solver:
             nonlocal kernel, due
             if taken >= due:
                 kernel = None  # frees the old one first
-                kernel, due = kind(loss, point), taken + min(2 * taken + 3, REFIT_GAP)
+                kernel, due = kind(loss, point), next_refit(max(taken + 1, 3))
             return kernel
 
         def optimality(point: Point, objective: float) -> float:
@@ -165,8 +161,6 @@ class Solver:
             recent.append(state.objective)
             if self.settings.report:
                 self.settings.report(self.n_iter + taken)
-            if kind is FourierKernel and state.step_size * FOURIER_CONSTANT < 1:
-                return True
             return tol is None and taken > span and recent[0] - recent[-1] <= negligible
 
         limit = self.settings.max_iter
@@ -175,6 +169,10 @@ class Solver:
             self._hand_over(loss),
             kernel=refit,
             step=AdaptiveStep(initial=2.0 if kind is FourierKernel else 1.0),
+            # The Fourier kernel is blind to zeros, which momentum would cross.
+            extrapolation=Extrapolation(rho=0)
+            if kind is FourierKernel
+            else Extrapolation(),
             optimality=optimality,
             tol=tol or 0.0,
             max_iter=min(steps or limit, limit),
@@ -193,9 +191,8 @@ class Solver:
         """Give back the light that the penalty took, near where it took it."""
         misfit, blur, x = self.misfit, self.blur, self.x
         z = blur.forward(x)
-        slopes = np.empty_like(z)
-        misfit.evaluate(z, slopes)
-        window = FLUX_WINDOW * np.maximum(blur.widths, 1)
+        slopes = misfit.slopes(z)
+        window = REACH * np.maximum(blur.widths, 1)
 
         def gathered(values: Array) -> Array:
             return smooth((x * blur.adjoint(values)).reshape(blur.grid), window).ravel()

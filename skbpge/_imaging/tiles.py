@@ -16,12 +16,12 @@ from .learning import contrast, sample_shape
 from .objective import Frame
 from .restoration import Model, restore
 from .solver import Settings
+from .yardsticks import REACH
 
-# Tiles overlap by the distance that holds all but this share of the PSF's light, plus
-# this many of its widths, over which the penalty and the fit carry an edge's effect.
-STRAY, SETTLING = 0.01, 5
-# The sample is the best of at most this many windows, and this share of the chunks.
-CANDIDATES, CANDIDATE_SHARE = 8, 0.25
+# The share of the PSF's light that may miss a tile's overlap: less makes tiles dearer.
+STRAY = 0.01
+# The most windows, or channels, read to learn from: more find a better one, slowly.
+MOST_READ = 8
 
 
 def read_sample(arrays: list[Any], channel: dict[int, int], psf: Array) -> Frame:
@@ -33,11 +33,11 @@ def read_sample(arrays: list[Any], channel: dict[int, int], psf: Array) -> Frame
     touched = math.prod(
         math.ceil(s / c) for s, c in zip(sizes, image.chunksize, strict=True)
     )
-    count = int(np.clip(CANDIDATE_SHARE * image.npartitions / touched, 1, CANDIDATES))
+    count = min(math.isqrt(image.npartitions // touched), MOST_READ)
     # An additive sequence from the middle covers any number of axes evenly.
     steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])[np.arange(image.ndim) % 8]
     best = None
-    for k in range(8 * CANDIDATES):
+    for k in range(MOST_READ**2):
         window = tuple(map(_span, image.chunks, sizes, (0.5 + k * steps) % 1))
         parts = [a[window] if is_dask(a) else a for a in arrays]
         frame = as_frames(*import_extra("dask", "dask").compute(*parts))
@@ -61,7 +61,8 @@ def _span(chunks: tuple[int, ...], size: int, place: float) -> slice:
 def overlap(psf: Array) -> list[int]:
     """Return how far a tile must reach past its chunk, along each axis."""
     pairs = zip(extents(psf, STRAY), widths(psf), strict=True)
-    return [max(span) + math.ceil(SETTLING * max(width, 1.5)) for span, width in pairs]
+    # The penalty and the fit each carry an edge's effect to the cells nearby.
+    return [max(span) + math.ceil(2 * REACH * max(width, 1)) for span, width in pairs]
 
 
 def restore_tile(

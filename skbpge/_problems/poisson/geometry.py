@@ -28,18 +28,11 @@ SCORING_STEPS = 2
 MARGIN = 1.3
 # Easy problems are nearly done by this step; the others learn more stiff directions.
 FIRST_OBSERVED = 5
-# The gaps between refits double up to this: longer saves products, but goes stale.
-MAX_REFIT_GAP = 32
 # The least curvature of a column beside the typical one: less frees it, but risks L.
 LEAST_CURVATURE = 1e-3
 # A mean far above its count is flat now, but steep where it is heading. So the count
 # is taken to be at least this share of it: more is safer, and shortens steps.
 LEAST_COUNT = 0.3
-
-
-def next_refit(step: int) -> int:
-    """Return the first step after this one at which the kernel is refitted."""
-    return min(2 ** step.bit_length(), (step // MAX_REFIT_GAP + 1) * MAX_REFIT_GAP)
 
 
 class LiveBurgKernel(BurgKernel):
@@ -136,7 +129,10 @@ class Diagonal:
             self.stiff = StiffDirections(self.program.loss)
         # A fresh kernel bounds the Hessian with L = 1, so one that doubled L is stale.
         if step >= self._due or constant > 2:
-            self._due, self._kernel = next_refit(step), self._fitted(point, constant)
+            self._due, self._kernel = (
+                newton.next_refit(step),
+                self._fitted(point, constant),
+            )
         elif self.stiff:
             self.stiff.observe(point)
         return self._kernel

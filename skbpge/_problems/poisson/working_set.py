@@ -15,7 +15,8 @@ from ...engine._driver import Driver, begin
 from ...engine._iteration import Position, iterate
 from ...engine._rules import Backtracking
 from ..base import Settings
-from .geometry import Geometry, has_zeros, next_refit
+from ..newton import next_refit
+from .geometry import Geometry, has_zeros
 from .program import Program
 
 # Columns are copied once at most this share of them is needed: a higher one makes
