@@ -10,7 +10,7 @@ from .._numeric import Array
 
 # The share of the PSF's light that may wrap around: less needs a wider margin.
 UNSEEN = 1e-4
-# The share that may see the frame's far side: less widens the margin, and frees the edges.
+# The share that may see the frame's far side: less frees edges, but widens margins.
 WINGS = 0.2
 
 

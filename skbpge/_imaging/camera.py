@@ -10,9 +10,9 @@ from .filters import dilate, smooth
 from .objective import Frame
 from .yardsticks import CERTAIN, SURE
 
-# The fewest pixels in a bin of brightness: more steady its variance, and leave fewer bins.
+# The fewest pixels in a bin of brightness: more steady its variance, in fewer bins.
 BIN_PIXELS = 100
-# The largest shift, over the image's range: more suits pure read noise, and costs digits.
+# The largest shift, over the image's range: more suits pure read noise, but rounds.
 LARGEST_SHIFT = 10.0
 
 

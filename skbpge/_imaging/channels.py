@@ -21,7 +21,7 @@ Index = tuple[int, ...]
 Outcome = TypeVar("Outcome")
 
 # A channel's ticks of the progress bar; half are shown after as many iterations.
-TICKS = 30
+TICKS = 20
 
 
 def for_each(

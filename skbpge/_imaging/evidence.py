@@ -18,14 +18,12 @@ from .yardsticks import LIKELY
 BAND = (0.003, 0.05)
 # The fewest frequencies in that band: more steady the gain, but reach into the scene.
 BAND_SIZE = 300
-# The most that resampling may have hidden of the noise: more trusts a longer extrapolation.
+# The most noise that resampling may have hidden: more trusts a longer extrapolation.
 MOST_HIDDEN = 30.0
 # θ over the noise, √gain, at least and at most: above, faint points would be erased.
 BOUNDS = (1e-3, 0.3)
 # θ has settled once it moves by less than this factor: nearer 1 takes more rounds.
 SETTLED = 1.12
-# The first rounds, in which θ moves most, use the Fourier kernel: more cost more at edges.
-FOURIER_ROUNDS = 3
 
 
 class Evidence(NamedTuple):
@@ -116,13 +114,13 @@ def settle(solver: Solver, least_gain: float, theta: float | None = None) -> Evi
     theta = theta or BOUNDS[1] / 4 * math.sqrt(max(solver.gain, least_gain))
     loss = Objective(solver.misfit, solver.flexure(theta))
     for k in range(STAGE):
-        if is_cold and k < FOURIER_ROUNDS:
-            solver.leap(loss, SPAN)
+        if is_cold and not k:
+            solver.leap(loss, 2 * SPAN)
         else:
             solver.run(loss, ROUGH, steps=3 * SPAN)
         found = weigh(solver, loss.penalty, least_gain)
         change = found.theta / theta
-        is_fitted = solver.converged and k >= is_cold * FOURIER_ROUNDS
+        is_fitted = solver.converged and k >= is_cold
         if is_fitted and 1 / SETTLED < change < SETTLED:
             break
         loss.penalty.theta = theta = theta * min(max(change, 0.2), 5)

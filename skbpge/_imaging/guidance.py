@@ -16,7 +16,7 @@ from .yardsticks import REACH, SURE
 # number of parameters that a cell can have, γ. So the weights are γ (gain / energy)^p.
 # That power: 1/2 would repeat the first pass, and 1 makes beads.
 POWER = 0.87
-# Lines and stacks, whose windows tell less of noise from structure, want this much more.
+# Lines and stacks want this much more, as γ is reckoned for pictures: more blurs.
 UNLIKE_PICTURES = 2.3
 # The weight, over θ² / gain, at which γ is counted: more smooths less.
 REFERENCE = 10.0
@@ -26,6 +26,8 @@ LEAST_ENERGY = 2e-3
 ROUNDNESS = 0.02
 # The width, in cells, over which the energy is averaged: less follows the noise too.
 WINDOW = 1.2
+# The order of that mean: at 1 a bright point frees the cells around it to ring.
+ORDER = 0.25
 # Under a PSF wider than this σ all lengths grow with it: less smooths sooner.
 USUAL_WIDTH = 2.0
 # A frame with a cell seen less than this share is held calm there: more dulls any edge.
@@ -39,22 +41,30 @@ class Guide(NamedTuple):
     gain: float
     # Whether the weights are tensors, which smooth along filaments and membranes.
     steers: bool
+    order: float = ORDER
 
 
 def guided(misfit: Misfit, stencil: Stencil, estimate: Array, guide: Guide) -> Bending:
     """Return the quadratic penalty that an estimate suggests."""
     ndim, gain = stencil.ndim, guide.gain
     slope = min(USUAL_WIDTH / float((misfit.blur.widths / stencil.density).min()), 1.0)
+    if ndim == 1:  # or the window would hold too few cells to tell noise from structure
+        slope /= 2
     widths, least = WINDOW / slope * stencil.density, LEAST_ENERGY * gain * slope**2
+    order = guide.order
     if guide.steers:
         weights = stencil.tensor(estimate, OFFSET, slope)
-        weights = np.array([smooth(entry, widths) for entry in weights])
+        scale = (weights[:ndim].sum(axis=0) + least) ** (order - 1)
+        weights = np.array([smooth(entry * scale, widths) for entry in weights])
         energy = weights[:ndim].sum(axis=0)
+        weights *= energy ** (1 / order - 1)
+        energy **= 1 / order
         weights[:ndim] += ROUNDNESS * energy + least
         weights /= weights[:ndim].mean(axis=0)
         _invert(weights.reshape(len(weights), -1), ndim)
     else:
-        energy = smooth(stencil.energy(estimate, OFFSET, slope), widths)
+        energy = stencil.energy(estimate, OFFSET, slope) ** order
+        energy = smooth(energy, widths) ** (1 / order)
         weights = np.ones([1] * (ndim + 1), energy.dtype)
     _calm(energy, misfit)
     weights = weights * (gain / (energy + least)) ** POWER

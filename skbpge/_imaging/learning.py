@@ -12,6 +12,7 @@ from .._problems.poisson.problem import LEAST_SHARE
 from .blur import widths
 from .camera import Camera, measure
 from .filters import smooth
+from .guidance import ORDER
 from .mismatch import examine
 from .objective import Frame
 from .outliers import find_outliers, noise_scale
@@ -23,7 +24,7 @@ from .yardsticks import SURE
 SAMPLE_PIXELS = 2**16
 # Its least side, in widths of the PSF: fewer leave it all edge.
 SAMPLE_WIDTHS = 16
-# The least gain, over what the pixels' scatter shows: less lets a sharp PSF fit the noise.
+# The least gain, over what the pixels' scatter shows: less lets a sharp PSF fit noise.
 SURELY = 0.8
 
 
@@ -89,6 +90,7 @@ def learn(frame: Frame, psf: Array, settings: Settings) -> tuple[Model, list[str
         verdict.found.theta * solver.exposure,
         verdict.caution,
         verdict.points,
+        ORDER,
     )
     if settings.penalty is not None:
         target = restore(sample, model._replace(points=False), plain).image

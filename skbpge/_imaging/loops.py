@@ -15,7 +15,7 @@ from .._numeric import Array, inner
 
 # Cells a chunk: more need fewer calls, and fewer keep their temporaries in the cache.
 CHUNK = 2**15
-# Cells from which Numba repays its import, and the default trades some quality for speed.
+# Cells from which Numba repays its import, and the default trades quality for speed.
 LARGE = 750_000
 
 

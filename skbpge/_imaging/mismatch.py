@@ -20,7 +20,7 @@ from .yardsticks import LIKELY, SURE
 SHELL = 0.75
 # The least fall of an extended scene's spectrum: more narrows a suspect PSF further.
 USUAL_FALL = 0.3
-# Residual power, over the noise's, that calls for a narrower PSF: less tries it oftener.
+# Residual power, over the noise's, that calls for a narrower PSF: less tries oftener.
 SUSPECT = 0.4
 # The factor by which a trial narrows it: nearer 1 is finer, and takes more trials.
 TRIAL = 0.85

@@ -12,7 +12,7 @@ from .filters import smooth
 from .flexure import Bending
 from .loops import chunks
 
-# Added to the counts and their mean: less lets round-off hurt, and more biases the dark.
+# Added to the counts and their mean: less lets round-off hurt, more biases the dark.
 LIFT = 1e-3
 # The diagonal kernel is EM's at x plus this: more frees zeros, and slows bright cells.
 FLOOR = 0.3
@@ -137,7 +137,7 @@ class Misfit:
 class Objective(Loss):
     """The misfit plus a penalty on bending."""
 
-    # ``curvature`` is tight, so steps over twice as long fail, each at a product's cost.
+    # ``curvature`` is tight, so steps over twice as long fail, and waste products.
     least_constant = 0.5
 
     def __init__(self, misfit: Misfit, penalty: Bending) -> None:

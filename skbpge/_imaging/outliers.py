@@ -12,7 +12,7 @@ from .yardsticks import CERTAIN, LIKELY, REACH
 
 # How much sharper than stated the PSF may be: more spares stars, and misses faint hits.
 SLACK = 2.0
-# Rounds in which a thick streak is peeled from outside: more reach thicker ones, slowly.
+# Rounds in which a thick streak is peeled: more reach thicker ones, slowly.
 ROUNDS = 4
 
 

@@ -94,9 +94,7 @@ def find_peaks(solver: Solver, gain: float) -> Peaks:
     return Peaks(solver.x - above, cells, np.maximum(above[cells], 0), noise[cells])
 
 
-def fit_points(
-    solver: Solver, guide: Guide, peaks: Peaks
-) -> tuple[WithPoints, Array]:
+def fit_points(solver: Solver, guide: Guide, peaks: Peaks) -> tuple[WithPoints, Array]:
     """Refit as a ground and priced points; return the unpriced points too."""
     loss = WithPoints(solver.guided(peaks.ground, guide._replace(steers=False)), peaks)
     solver.x = np.concatenate([peaks.ground, peaks.fluxes])
@@ -109,7 +107,7 @@ def fit_points(
         fluxes = _gathered(loss.points(solver.x))[peaks.cells]
         solver.x = np.concatenate([_levelled(loss, solver.x), fluxes])
         solver.run(loss, FINE, steps=limit, tol=tol)
-    return loss, free 
+    return loss, free
 
 
 def restore_points(solver: Solver, guide: Guide) -> None:

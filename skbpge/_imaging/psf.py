@@ -9,9 +9,9 @@ from .filters import dilate, smooth
 
 # The deepest negative value that passes as noise, over the peak: more hides a bad PSF.
 DEEPEST = 0.1
-# The least share of the light in a pedestal that is reported: less warns of harmless ones.
+# The share of the light from which a pedestal is reported: less warns of harmless ones.
 PEDESTAL = 0.05
-# How much its height may differ between the rim and halfway in: more takes wings for one.
+# How much its height may differ from the rim to halfway in: more takes wings for one.
 FLAT = 1.25
 
 

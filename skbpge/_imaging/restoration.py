@@ -32,6 +32,7 @@ class Model(NamedTuple):
     theta: float
     caution: float = 1.0  # the factor by which the noise is overstated
     points: bool = False  # whether the scene is mostly unresolved sources
+    order: float = 1.0  # that of the guide; the default is for pickles of 1.1
 
     def outliers(self, frame: Frame) -> Array:
         """Return a mask of the pixels to leave out."""
@@ -88,7 +89,9 @@ def restore(frame: Frame, model: Model, settings: Settings) -> Restored:
         theta = model.theta / solver.exposure
         # In a large stack, following directions would take too much time and memory.
         steers = model.psf.ndim == 2 or (model.psf.ndim == 3 and not settings.is_large)
-        guide = Guide(model.caution**0.5 * theta, model.caution * solver.gain, steers)
+        guide = Guide(
+            model.caution**0.5 * theta, model.caution * solver.gain, steers, model.order
+        )
         solver.first_pass(model.caution * theta)
         if model.points:
             restore_points(solver, guide)

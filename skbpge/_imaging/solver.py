@@ -26,14 +26,12 @@ SPAN = 5
 ROUGH = 0.03
 # For a last pass: less sharpens faint detail a little more, slowly.
 FINE = 0.01
-# Steps after which a guide is renewed, or a large image's test hastened: more are slower.
+# Steps after which a guide is renewed, or a large image's test eased: more are slower.
 STAGE = 12
 # Steps by which one model is tried against another: more judge better, and cost both.
 TRIAL_STEPS = 20
-# The largest pixel over a typical one's noise, in single precision: more shows round-off.
+# The largest pixel over a typical one's noise, in float32: more shows round-off.
 SINGLE_RANGE = 2e4
-# The most that the default rounds off the flexure, over the noise: more blurs edges.
-KNEE = 0.4
 
 
 class Settings(NamedTuple):
@@ -76,7 +74,7 @@ class Solver:
         self.misfit = Misfit(frame, self.blur, self.unit, camera.shift, camera.floor)
         spacing = settings.spacing
         if spacing is not None and settings.theta is None:
-            # In full, it would hardly tie the planes of a coarse axis, which the PSF mixes.
+            # In full, it would hardly tie a coarse axis's planes, which the PSF mixes.
             spacing = tuple(map(math.sqrt, spacing))
         self.stencil = Stencil(
             self.blur.grid, self.blur.dtype, spacing, is_large=settings.is_large
@@ -89,7 +87,7 @@ class Solver:
         """Return the first pass's penalty."""
         delta = SMOOTHING
         if self.settings.theta is None:  # or bright frames would have no edges
-            delta = min(delta, KNEE * math.sqrt(self.gain))
+            delta = min(delta, math.sqrt(self.gain) / 2)
         return Bending(self.stencil, theta, delta=delta)
 
     def first_pass(self, theta: float) -> None:
@@ -113,7 +111,9 @@ class Solver:
         """Refit under a penalty that the estimate guides, and once more."""
         lower = lower_bound(self.misfit, self.x, guide.gain)
         self.x = np.maximum(self.x, lower)
-        for steps, tol in ((STAGE, None), (None, self.settings.tol)):
+        # Guided by a settled picture, filaments would break into beads.
+        first = STAGE if len(self.blur.grid) > 1 else None
+        for steps, tol in ((first, None), (None, self.settings.tol)):
             loss = self.guided(self.x, guide)
             loss.lower = lower
             self.run(loss, FINE, steps=steps, tol=tol)
@@ -138,6 +138,8 @@ class Solver:
         """Step until the gains are small, or ``tol`` is met."""
         recent: deque[float] = deque(maxlen=span + 1)
         kernel: Any = None
+        if len(self.blur.grid) == 1 and kind is PixelKernel:
+            share *= share  # a line's steps are cheap, and its ripples the last to go
         due, taken, negligible = 0, 0, 0.0
 
         def refit(point: Point, constant: float) -> Kernel:

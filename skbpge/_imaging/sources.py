@@ -12,11 +12,11 @@ from .points import PRICE, find_peaks, fit_points
 from .solver import TRIAL_STEPS, Solver
 from .yardsticks import CERTAIN, LIKELY
 
-# The share of the variance that peaks must hold: less tries the slow fit of points oftener.
+# The share of the variance that peaks must hold: less tries the slow point fit oftener.
 DOMINANCE = 0.7
 # The variance, in cells², of a source that is resolved: less is fooled by blends.
 RESOLVED = 0.4
-# The most clumping of lone sources, where 1 is random: more takes spots in a cell for stars.
+# The most clumping of lone sources, 1 if random: more takes a cell's spots for stars.
 CLUMPING = 1.5
 # How far from round to ridged their tops may be: more takes filaments for stars.
 RIDGE = 0.35
@@ -55,7 +55,7 @@ def judge_sources(
     are_points = False
     if are_lone and not is_resampled:  # which spreads a point over cells
         exact = misfits(0.0)
-        # No block outweighs the price of a star, or a close pair would outvote the rest.
+        # No block outweighs the price of a star, or a close pair would outvote all.
         narrow, wide = (
             float(np.clip(misfits(variance) - exact, -PRICE, PRICE).sum())
             for variance in (-RESOLVED, RESOLVED)

@@ -27,12 +27,12 @@ FIRST_DAMPING = 1e-3
 LEAST_DAMPING = 1e-12
 # Factorisations that a Newton step is expected to take when some unknowns end at zero.
 PIVOTS = 4
-# The gaps between a kernel's refits double up to this: longer saves work, but goes stale.
+# The gaps between a kernel's refits double up to this: more saves work, but goes stale.
 MAX_REFIT_GAP = 32
 
 
 def next_refit(step: int) -> int:
-    """Return the first step after this one at which a first-order kernel is refitted."""
+    """Return the next step at which a first-order kernel is refitted."""
     return min(2 ** step.bit_length(), (step // MAX_REFIT_GAP + 1) * MAX_REFIT_GAP)
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from skbpge import Deconvolver, deconvolve
-from skbpge._imaging import filters, loops
+from skbpge._imaging import filters, flexure, loops
 from skbpge._imaging.blur import Blur
 from skbpge._imaging.flexure import Bending, Flexure, Stencil
 
@@ -19,7 +19,7 @@ from skbpge._imaging.flexure import Bending, Flexure, Stencil
 @pytest.fixture
 def compiled():
     pytest.importorskip("numba")
-    return loops.loops_for(loops.COMPILED_CELLS)
+    return loops.loops_for(is_large=True)
 
 
 def penalties(shape, dtype, rng):
@@ -77,15 +77,15 @@ def test_the_compiled_steps_agree(compiled, rng):
 
 def test_the_picture_is_the_same_with_numba(compiled, monkeypatch):
     plain = deconvolve(COUNTS, PSF)
-    monkeypatch.setattr(loops, "COMPILED_CELLS", 0)
+    monkeypatch.setattr(flexure, "LARGE", 0)
     assert error(deconvolve(COUNTS, PSF), plain) < 2e-3
 
 
 def test_numba_is_optional_and_only_for_large_arrays(monkeypatch):
-    assert loops.loops_for(256**2) is loops
+    assert loops.loops_for(is_large=False) is loops
     monkeypatch.setitem(sys.modules, "numba", None)
     monkeypatch.delitem(sys.modules, "skbpge._imaging.compiled", raising=False)
-    assert loops.loops_for(10**9) is loops
+    assert loops.loops_for(is_large=True) is loops
 
 
 @pytest.mark.parametrize(
