@@ -10,6 +10,14 @@ Array = NDArray[Any]
 EPS = float(np.finfo(np.float64).eps)
 SINGLE_EPS = float(np.finfo(np.float32).eps)
 TINY = float(np.finfo(np.float64).tiny)
+# The least share of a sum that outlives its rounding: less trusts noise, more blunts.
+RESOLVED = 1e-12
+# Objectives or scores this close are the same: closer takes more fits to settle.
+SAME = 1e-5
+# Rounds after which a search that mostly ends in a few ends anyway: more beat cycles.
+PATIENCE = 50
+# Draws that fix a spread or a rate to a tenth: more are steadier, and dearer.
+SAMPLE = 100
 # BLAS threads longer dot products, gains nothing, and spins on the cores FFTs need.
 UNTHREADED_DOT = 10_000
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-# Entries that repay a thread: a smaller job is done before a second one has started.
-THREADED = 2**20
+from ._costs import LARGE
+
 _POOL: ContextVar[ThreadPoolExecutor] = ContextVar("pool")
 
 
@@ -29,7 +29,7 @@ def available_threads() -> int:
 
 def threads_for(size: int) -> int:
     """Return the number of threads for a job on ``size`` entries."""
-    return available_threads() if size >= THREADED else 1
+    return available_threads() if size >= LARGE else 1
 
 
 @contextmanager

@@ -316,3 +316,11 @@ def test_the_display_draws_what_was_inferred():
     assert_allclose([line.get_ydata() for line in data.lines], [y, est.predict(X)])
     assert_allclose(residuals.lines[0].get_ydata(), result.residuals)
     pytest.importorskip("matplotlib.pyplot").close("all")
+
+
+def test_with_no_freedom_left_the_goodness_falls_smoothly():
+    X, y = np.eye(3), [100, 200, 300]
+    fits = (PoissonInverseRegressor(t).fit(X, y) for t in np.linspace(0, 0.1, 21))
+    chances = [infer(est, X, y).goodness_of_fit for est in fits]
+    assert chances[0] == 1
+    assert -0.15 < np.diff(chances).min() < np.diff(chances).max() < 0

@@ -17,7 +17,8 @@ FIXTURES = Path(__file__).parent / "fixtures"
 PACKAGE = Path(skbpge.__file__).parent
 # A module may import only from its own layer and those before it.
 LAYERS = [
-    {"_numeric", "_checks", "_grid", "_threads", "_likelihoods", "_pickles", "_jit"},
+    {"_numeric", "_costs"},
+    {"_checks", "_grid", "_threads", "_likelihoods", "_pickles", "_jit"},
     {"engine"},
     {"operators", "penalties"},
     {"_storage"},

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from time import perf_counter
 
-import dask
 import dask.array as da
 import numpy as np
 import scenes
@@ -79,8 +78,6 @@ def disk_to_disk(megabytes, limit, workers, max_iter):
         image = da.map_blocks(
             partial(read, source), chunks=chunks, meta=cell[:0, :0, :0]
         )
-        # Dask's default makes glibc give back, and fault in again, every temporary.
-        dask.config.set({"distributed.nanny.pre-spawn-environ": {}})
         with Client(
             n_workers=workers,
             threads_per_worker=1,

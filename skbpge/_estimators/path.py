@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._numeric import Array
+from .._numeric import SAME, Array
 from .._problems.base import Problem, Settings, Task
 from .._problems.term import Term
 from ..engine import Convex
@@ -20,8 +20,6 @@ RATIO = 10 ** (1 / 3)
 CENTRE = 0.04
 # The most strengths added at the ends, which bounds the time of a hopeless search.
 MAX_WIDENING = 18
-# The share of the unexplained that earns one more: less chases noise in the scores.
-LEAST_GAIN = 1e-5
 
 
 def default_thetas(problem: Problem, task: Task, term: Term, count: int) -> list[float]:
@@ -96,9 +94,9 @@ class Path:
                 neighbour = means[1 if self.best == 0 else last - 1]
                 gain, left = (
                     means[self.best] - neighbour,
-                    max(1 - neighbour, LEAST_GAIN),
+                    max(1 - neighbour, SAME),
                 )
-                if gain <= LEAST_GAIN * left and not self._is_all_zero():
+                if gain <= SAME * left and not self._is_all_zero():
                     return
             if self.best == last or self._is_all_zero():
                 self._try(self.thetas[-1] / RATIO, last + 1)

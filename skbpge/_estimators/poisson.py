@@ -236,7 +236,7 @@ class PoissonInverseRegressor(BasePoisson):
         The penalty g: "l1", "l2", "entropy", "tv", "roughness", "relative_difference",
         one from :mod:`skbpge.penalties`, or a :class:`~skbpge.engine.Convex` that acts
         on each unknown separately. If the columns of X sum to 1 and there is no
-        background, "l1" only divides x by 1 + θ.
+        background or intercept, "l1" only divides x by 1 + θ.
     %(POISSON)s
     %(SOLVER)s
 

@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numeric import Array
+from .._numeric import SAMPLE, Array
 from .filters import dilate, smooth
 from .objective import Frame
 from .yardsticks import CERTAIN, SURE
 
-# The fewest pixels in a bin of brightness: more steady its variance, in fewer bins.
-BIN_PIXELS = 100
 # The largest shift, over the image's range: more suits pure read noise, but rounds.
 LARGEST_SHIFT = 10.0
 
@@ -60,7 +58,7 @@ def _bins(means: Array, squares: Array) -> tuple[Array, Array, Array]:
     """Return each bin's level, its variance, and its worth in independent pixels."""
     order = np.argsort(means, kind="stable")
     rows = []
-    count = min(len(order) // BIN_PIXELS, len(order).bit_length())  # Sturges' rule
+    count = min(len(order) // SAMPLE, len(order).bit_length())  # Sturges' rule
     for members in np.array_split(order, max(count, 1)):
         kept = members[typical(squares[members])]
         # A difference shares pixels with its neighbours, so four are worth one.

@@ -10,7 +10,7 @@ import numpy as np
 from .._numeric import Array
 from ..penalties import SmoothPenalty
 from .filters import dilate
-from .loops import LARGE, chunks, differences, dot, loops_for, places
+from .loops import COMPILED_FROM, chunks, differences, dot, loops_for, places
 
 # The weight of slopes beside bends: more keeps edges, less keeps peaks and texture.
 SLOPE = 2.0
@@ -41,7 +41,7 @@ class Stencil:
         self.core = (slice(1, -1),) * self.ndim
         self.shifts = np.array(self.root.strides) // self.root.itemsize
         self.table = places(self.ndim)
-        self.loops = loops_for(is_large or self.root.size >= LARGE)
+        self.loops = loops_for(is_large or self.root.size >= COMPILED_FROM)
 
     def scales(self, slope: float) -> Array:
         """Return the factor of each difference; the Hessian has mixed ones twice."""

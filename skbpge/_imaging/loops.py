@@ -16,7 +16,7 @@ from .._numeric import Array, inner
 # Cells a chunk: more need fewer calls, and fewer keep their temporaries in the cache.
 CHUNK = 2**15
 # Cells from which Numba repays its import, and the default trades quality for speed.
-LARGE = 750_000
+COMPILED_FROM = 750_000
 
 
 def loops_for(is_large: bool) -> Any:

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._estimators import PoissonInverseRegressor
-from .._numeric import Array
-from .._problems.poisson.problem import FINEST
+from .._numeric import RESOLVED, Array
 from ..operators import Convolution
 from ..penalties import SmoothPenalty
 from .camera import Camera
@@ -16,10 +15,7 @@ from .guidance import Guide
 from .objective import Frame
 from .outliers import find_outliers
 from .points import restore_points
-from .solver import Settings, Solver
-
-# The optimality that ends a fit with another penalty: less changes little, slowly.
-ESTIMATOR_TOL = 1e-2
+from .solver import FINE, Settings, Solver
 
 
 class Model(NamedTuple):
@@ -111,7 +107,7 @@ def estimate(
         penalty = copy.copy(penalty)._bind(X.input_shape, model.level)
     counts = frame.counts + model.camera.floor * frame.exposure
     shift = max(model.camera.shift, -counts.min(), -frame.background.min())
-    shift = max(shift, 10 * FINEST * counts.max())  # round-off would stall the fit
+    shift = max(shift, 10 * RESOLVED * counts.max())  # round-off would stall the fit
     # KL is homogeneous, so an exposure is a weight on the rates.
     exposure = np.where(frame.valid, frame.exposure, 1.0)
     background = ((frame.background + shift) / exposure).ravel()
@@ -120,7 +116,7 @@ def estimate(
         model.theta,
         penalty=penalty,
         init=init,
-        tol=ESTIMATOR_TOL if settings.tol is None else settings.tol,
+        tol=FINE if settings.tol is None else settings.tol,
         max_iter=settings.max_iter,
         callback=report and (lambda state: report(state.n_iter)),
     )

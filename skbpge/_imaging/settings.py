@@ -11,7 +11,7 @@ from sklearn.base import clone
 from .._checks import as_seed, check_integer, check_number, check_option, is_auto
 from .._estimators.penalty import as_penalty
 from .inputs import check_spacing, stripped, unit_of
-from .loops import LARGE
+from .loops import COMPILED_FROM
 from .solver import Settings
 
 
@@ -41,7 +41,7 @@ def check_settings(
         tol=None if tol is None else check_number("tol", tol, "[0, inf)"),
         max_iter=check_integer("max_iter", given["max_iter"], 1),
         workers=workers,
-        is_large=math.prod(shape) >= LARGE and is_auto(theta),
+        is_large=math.prod(shape) >= COMPILED_FROM and is_auto(theta),
     )
 
 

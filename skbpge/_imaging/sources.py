@@ -15,7 +15,7 @@ from .yardsticks import CERTAIN, LIKELY
 # The share of the variance that peaks must hold: less tries the slow point fit oftener.
 DOMINANCE = 0.7
 # The variance, in cells², of a source that is resolved: less is fooled by blends.
-RESOLVED = 0.4
+WIDENED = 0.4
 # The most clumping of lone sources, 1 if random: more takes a cell's spots for stars.
 CLUMPING = 1.5
 # How far from round to ridged their tops may be: more takes filaments for stars.
@@ -58,7 +58,7 @@ def judge_sources(
         # No block outweighs the price of a star, or a close pair would outvote all.
         narrow, wide = (
             float(np.clip(misfits(variance) - exact, -PRICE, PRICE).sum())
-            for variance in (-RESOLVED, RESOLVED)
+            for variance in (-WIDENED, WIDENED)
         )
         # The vertex of the parabola through the three is the sources' variance.
         bend, decisive = narrow + wide, CERTAIN**2 / 3
@@ -93,6 +93,17 @@ def _roundness(peaks: Array, blur: Blur) -> float:
 def _clumping(points: Array, widths: Array) -> float:
     """Return the points' contrast from afar, over that of points strewn at random."""
     widths = 2.5 * np.maximum(widths, 1)
+    # One bright pair, or the core of a cluster, must not speak for the whole field.
+    heap = np.unravel_index(np.argmax(smooth(points, widths)), points.shape)
+    reach = np.ceil(2 * widths).astype(int)
+    rest = points.copy()
+    rest[
+        tuple(slice(max(i - r, 0), i + r + 1) for i, r in zip(heap, reach, strict=True))
+    ] = 0
+    return min(_contrast(points, widths), _contrast(rest, widths))
+
+
+def _contrast(points: Array, widths: Array) -> float:
     padded = np.pad(points - points.mean(), [(int(3 * w),) * 2 for w in widths])
     seen = smooth(padded, widths).ravel()
     # A bell's squared values sum to 1 / (2√π σ) along each axis.

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from .._checks import is_auto
-from .._numeric import EPS, TINY, Array
-from .._storage.design import BLOCK, Design
+from .._costs import BLOCK, LARGE
+from .._numeric import EPS, RESOLVED, TINY, Array
+from .._storage.design import Design
 from ..engine import Extrapolation, Point
 from ..engine._blocks import BlockBacktracking, BlockKernel, BlockLoss
 from ..engine._convex import Net
@@ -25,8 +26,6 @@ from . import newton
 from .base import Settings, Solutions
 from .term import Term, rounding
 
-# The most entries of m Hessians: with more, first-order steps beat Newton's.
-TABLE = 2**20
 # Fewer right-hand sides than this are sooner solved one by one.
 FEWEST = 6
 REASONS = np.array(["optimality", "stalled", "max_iter"])
@@ -37,8 +36,8 @@ def block_size(design: Design, n: int, term: Term, settings: Settings) -> int:
     m, is_plain = design.shape[0], is_auto(settings.extrapolation.beta0)
     is_plain &= settings.kernel == "auto" and settings.stopping == "optimality"
     is_plain &= term.is_net and not (settings.is_fixed or settings.callback)
-    is_small = m * n * n <= TABLE and (n <= newton.FEW_UNKNOWNS or n <= m)
-    size = min(BLOCK // (2 * m), TABLE // (n * n))
+    is_small = m * n * n <= LARGE and (n <= newton.FEW_UNKNOWNS or n <= m)
+    size = min(BLOCK // (2 * m), LARGE // (n * n))
     return size if is_plain and is_small and design.stored and size >= FEWEST else 1
 
 
@@ -74,7 +73,7 @@ class Batch(BlockLoss):
         matrices, scale = self.hessians(point, damping)
         diagonal = matrices.diagonal()
         newton.check_curvature(diagonal)
-        diagonal += np.maximum(damping * scale, newton.LEAST_DAMPING * diagonal + TINY)
+        diagonal += np.maximum(damping * scale, RESOLVED * diagonal + TINY)
         return BlockKernel(matrices)
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._numeric import TINY, Array
-from .._storage.design import CALL_COST, GEMM_COST, VECTOR_COST, Design
+from .._costs import CALL_COST, GEMM_COST, VECTOR_COST
+from .._numeric import RESOLVED, TINY, Array
+from .._storage.design import Design
 from ..engine import HessianKernel, Kernel, Point
 from ..engine._iteration import Refit
 
@@ -23,8 +24,6 @@ FEW_UNKNOWNS = 40
 SWITCH_AFTER = 0.75
 # The first damping, as a share of the diagonal: more is safer, and takes more steps.
 FIRST_DAMPING = 1e-3
-# The least: less would be lost in the matrix's rounding, and more slows the end.
-LEAST_DAMPING = 1e-12
 # Factorisations that a Newton step is expected to take when some unknowns end at zero.
 PIVOTS = 4
 # The gaps between a kernel's refits double up to this: more saves work, but goes stale.
@@ -110,7 +109,7 @@ def threshold(design: Design, n: int, worth: float, factorisations: int = 1) -> 
 
 def least_damping(eps: float) -> float:
     """Return the share of the diagonal that products of this precision resolve."""
-    return max(LEAST_DAMPING, 1e3 * eps * eps)
+    return max(RESOLVED, 1e3 * eps * eps)
 
 
 def next_damping(share: Any, constant: Any, eps: float) -> Any:

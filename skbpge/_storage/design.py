@@ -10,17 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import check_finite
+from .._costs import BLOCK, GEMM_COST
 from .._numeric import EPS, Array, as_real
-
-# Entries of X handled at a time: more need fewer calls, and fewer stay in the cache.
-BLOCK = 2**18
-# Costs are counted in dense entries read, and never timed, so that fits repeat.
-# A multiply-add inside a matrix-matrix product costs about this many.
-GEMM_COST = 0.2
-# An iteration's arithmetic costs this much for each entry of x and y.
-VECTOR_COST = 60.0
-# Python's overhead in an iteration. An X that costs less is not worth any saving.
-CALL_COST = 4e5
 
 
 class Design(ABC):

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from joblib import wrap_non_picklable_objects
 
+from .._costs import AFFORDABLE, CALL_COST, VECTOR_COST
 from .._numeric import EPS, SINGLE_EPS, Array, abs2, as_real, double, norm
 from ..operators._linear import Operator
 from .dense import Dense, apply
-from .design import CALL_COST, VECTOR_COST, Design, negative_entries, semidefinite
+from .design import Design, negative_entries, semidefinite
 
-# Up to this cost the columns' norms are exact, one product each; above it, estimates.
-EXACT_COST = 2e9
 # Products for such an estimate: more tell unequal columns apart more finely.
 PROBES = 16
 
@@ -94,7 +93,7 @@ class Implicit(Design):
         known = None if is_signed or d <= 4 else self.gram_diagonal(weights)
         if known is not None:
             return known
-        if d * self.cost <= EXACT_COST / (PROBES if is_signed else 1):
+        if d * self.cost <= AFFORDABLE / (PROBES if is_signed else 1):
             return np.array([weights @ abs2(self._column(j)) for j in range(d)])
         if not is_signed:
             return _probe(self.adjoint, weights)

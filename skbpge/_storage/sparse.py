@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._costs import MEMORY
 from .._numeric import Array, abs2
 from .._threads import in_threads, threads_for
 from .dense import apply
@@ -17,8 +18,6 @@ from .design import Design, block_gram, check_entries, row_blocks, surely_nonneg
 
 # The cost of a stored entry. A multiply-add of two sparse matrices costs five such.
 SPARSE_COST = 8.0
-# Up to this many entries a second copy, by columns, spends memory to save time.
-CSC_COPY = 10_000_000
 
 
 class Sparse(Design):
@@ -112,7 +111,7 @@ class Sparse(Design):
     @cached_property
     def _by_columns(self) -> Any:
         """The matrix from which to take columns, which CSC gives ten times faster."""
-        return self.matrix.tocsc() if self.matrix.nnz <= CSC_COPY else self.matrix
+        return self.matrix.tocsc() if self.matrix.nnz <= MEMORY else self.matrix
 
 
 def _cut(matrix: Any, count: int) -> list[tuple[slice, Any, Any]]:

@@ -5,13 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from .._numeric import EPS, Array, as_real, inner, norm
+from .._numeric import EPS, PATIENCE, Array, as_real, inner, norm
 from ._convex import Convex, Net, closed_form, prox_slope
 from ._kernels import Kernel, QuadraticKernel, check_positive, increasing_root
-from ._subproblem import MAX_ROUNDS
-
-# A lower L would allow longer steps, but drown the diagonal in the low rank's rounding.
-LEAST_CONSTANT = 1e-7
 
 
 class DiagonalKernel(QuadraticKernel):
@@ -35,7 +31,8 @@ class DiagonalKernel(QuadraticKernel):
         self.direction = None if direction is None else np.asarray(direction)
         self._constant = 1.0
         if self.direction is not None:
-            self._least_constant = LEAST_CONSTANT
+            # Any lower, the diagonal would drown in the low rank's rounding.
+            self._least_constant = EPS**0.5
             self._rows = np.atleast_2d(self.direction)
             self._gram = _WeightedGram(self._rows)
 
@@ -78,7 +75,7 @@ class DiagonalKernel(QuadraticKernel):
         """Guess the zeros and solve for t, which is exact once the zeros stay."""
         weights = size / (self.diagonal + size * g.l2)
         target, free = y - weights * g.slope(y, gradient), y > 0
-        for _ in range(MAX_ROUNDS):
+        for _ in range(PATIENCE):
             t = self._solve(size, weights * free, self._along(target * free - y))
             x = target - weights * (
                 t * self._rows[0] if len(t) == 1 else t @ self._rows
@@ -102,7 +99,7 @@ class DiagonalKernel(QuadraticKernel):
 
         t = np.zeros(len(self._rows))
         v, x, residual = at(t)
-        for _ in range(MAX_ROUNDS if len(t) > 1 else 1):
+        for _ in range(PATIENCE if len(t) > 1 else 1):
             way = residual
             if len(t) > 1:
                 way = self._solve(size, steps * prox_slope(g, v, steps, x), residual)

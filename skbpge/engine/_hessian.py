@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._numeric import EPS, Array, as_real, inner
+from .._numeric import EPS, TINY, Array, as_real, inner
 from ._convex import Convex, closed_form, is_separable, restricted
 from ._diagonal import DiagonalKernel
 from ._kernels import QuadraticKernel
@@ -90,7 +90,7 @@ class HessianKernel(QuadraticKernel):
         diagonal = self.matrix.diagonal().reshape(len(y), -1).mean(axis=1)
         return minimize(
             _Model(self.matrix / size, y, gradient),
-            y,
+            g.prox(y, TINY**0.25),  # an extrapolated y may lie outside g's domain
             kernel=DiagonalKernel(diagonal / size),
             penalty=g,
             tol=EPS ** (2 / 3),

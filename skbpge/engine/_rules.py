@@ -13,7 +13,7 @@ from ._kernels import Kernel
 from ._loss import Point
 from ._steps import AdaptiveStep, FixedStep
 
-# Until a trial fails, L jumps to this multiple of the curvature met: less fails sooner.
+# Curvature that has been met is overstated by this: less lengthens steps, but fails.
 HEADROOM = 1.2
 # The furthest such jump: a longer one finds L sooner, and overshoots by more.
 FASTEST_DECAY = 1e-3

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._numeric import Array
-from ._subproblem import MAX_ROUNDS, nonnegative_step
+from .._numeric import PATIENCE, Array
+from ._subproblem import nonnegative_step
 
 # Up to this size, arithmetic across the matrices beats a LAPACK call for each.
 TINY_MATRIX = 12
@@ -88,7 +88,7 @@ class Stacked:
         """
         result, left = np.empty_like(y), np.arange(y.shape[1])
         part, free = self, y > 0
-        for _ in range(MAX_ROUNDS // 2):
+        for _ in range(PATIENCE // 2):
             if len(left) <= 4:  # too few to share the overhead of a round
                 break
             x = y * free

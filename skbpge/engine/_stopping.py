@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from .._numeric import norm
+from .._numeric import PATIENCE, norm
 from ._convex import Convex
 from ._iteration import Iterate
 from ._kernels import Kernel
@@ -12,8 +12,6 @@ from ._loss import Point
 Optimality = Callable[[Point, float], float]
 
 RULES = ("optimality", "step", "objective")
-# Steps without a record that count as a stall: fewer give up sooner, perhaps wrongly.
-PATIENCE = 50
 
 
 def rule_holds(rule: str, it: Iterate, optimality: float, tol: float) -> bool:

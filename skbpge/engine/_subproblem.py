@@ -6,14 +6,12 @@ import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.optimize import nnls
 
-from .._numeric import EPS, Array
+from .._numeric import EPS, PATIENCE, Array
 from ._convex import Convex, prox_slope
 
 # Up to this size LAPACK runs unthreaded, so SciPy's lean wrappers and its NNLS win.
 # Above it NumPy's BLAS does, whose threads would fight SciPy's, and so does pivoting.
 UNTHREADED = 80
-# Rounds of an active-set method, which mostly ends in a few: more outlast its cycles.
-MAX_ROUNDS = 40
 
 
 def cholesky(matrix: Array) -> Array:
@@ -67,7 +65,7 @@ def _solve_on(free: Array, matrix: Array, y: Array, slope: Array) -> Array:
 def _pivot(matrix: Array, y: Array, slope: Array) -> Array | None:
     """Guess the zeros, solve for the rest, and exchange the wrong guesses at once."""
     free = y > 0
-    for _ in range(MAX_ROUNDS):
+    for _ in range(PATIENCE):
         x = _solve_on(free, matrix, y, slope)
         wrong = np.where(free, x < 0, slope + matrix @ (x - y) < 0)
         if not wrong.any():
@@ -82,7 +80,7 @@ def lasso_step(matrix: Array, y: Array, slope: Array, l1: Array) -> Array | None
         return _pivot_signs(matrix, y, slope, l1)
     # Solve on one orthant, and cross to the next while that helps.
     sign = np.where(np.where(y == 0, -slope, y) < 0, -1.0, 1.0)
-    for _ in range(MAX_ROUNDS):
+    for _ in range(PATIENCE):
         flipped = matrix * sign * sign[:, None]
         x = sign * nonnegative_step(flipped, sign * y, sign * slope + l1)
         crosses = (x == 0) & (sign * (slope + matrix @ (x - y)) > l1)
@@ -95,7 +93,7 @@ def lasso_step(matrix: Array, y: Array, slope: Array, l1: Array) -> Array | None
 def _pivot_signs(matrix: Array, y: Array, slope: Array, l1: Array) -> Array | None:
     """Guess the signs, solve for the non-zeros, and correct the wrong guesses."""
     sign = np.sign(y)
-    for _ in range(MAX_ROUNDS // 3):  # this either ends soon or swings for ever
+    for _ in range(PATIENCE // 3):  # this either ends soon or swings for ever
         x = _solve_on(sign != 0, matrix, y, slope + l1 * sign)
         gradient = slope + matrix @ (x - y)
         leaves, enters = x * sign < 0, (sign == 0) & (np.abs(gradient) > l1)
@@ -119,7 +117,7 @@ def separable_step(matrix: Array, y: Array, slope: Array, g: Convex) -> Array:
         return float(move @ (slope + 0.5 * (matrix @ move))) + g.value(x)
 
     x, first, lowest = y, None, np.inf
-    for _ in range(MAX_ROUNDS):
+    for _ in range(PATIENCE):
         v = x - steps * (slope + matrix @ (x - y))
         x = g.prox(v, steps)
         share = prox_slope(g, v, steps, x)
@@ -134,7 +132,7 @@ def separable_step(matrix: Array, y: Array, slope: Array, g: Convex) -> Array:
         first = value if first is None else first
         rounding = 4 * EPS * abs(value)
         # Going through prox keeps a trial in g's domain.
-        for length in 0.5 ** np.arange(MAX_ROUNDS):
+        for length in 0.5 ** np.arange(PATIENCE):
             trial = g.prox(v - length * way, steps)
             if (lower := model(trial)) <= value + rounding:
                 x, value = trial, lower

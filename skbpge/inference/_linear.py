@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from .._costs import LARGE
 from .._estimators.base import Fitted
-from .._numeric import EPS, TINY, Array, as_real
-from .._problems.batch import TABLE
-from .._problems.newton import LEAST_DAMPING, MAX_UNKNOWNS
+from .._numeric import EPS, RESOLVED, TINY, Array, as_real
+from .._problems.newton import MAX_UNKNOWNS
 from .._problems.term import Term
 from ..engine._convex import closed_form, prox_slope
 
@@ -61,7 +61,7 @@ class Linearised(ABC):
                 "bin x."
             )
         k, m = self.mean.shape
-        size = max(1, TABLE // (n * max(n, m) + 1))
+        size = max(1, LARGE // (n * max(n, m) + 1))
         return (np.arange(start, min(start + size, k)) for start in range(0, k, size))
 
     def sandwich(self, ks: Array, on: Array, free: Any = True) -> tuple[Array, ...]:
@@ -133,7 +133,7 @@ class Linearised(ABC):
             scatter = inverse @ noise @ inverse
             own, shared = np.zeros((2, len(ks), self.mean.shape[1]))
             for part in np.array_split(
-                np.arange(len(on)), 1 + own.size * len(on) // (4 * TABLE)
+                np.arange(len(on)), 1 + own.size * len(on) // (4 * LARGE)
             ):
                 moves = np.zeros((3, len(ks), len(part), self.x.shape[1]))
                 moves[0][:, np.arange(len(part)), on[part]] = 1.0
@@ -164,9 +164,9 @@ def _inverse(matrices: Array, free: Any) -> tuple[Array, Array]:
     root = np.sqrt(np.abs(np.einsum("kii->ki", matrices)))
     unit = free * (root > 0) / (root + TINY)
     values, vectors = np.linalg.eigh(matrices * unit[:, None] * unit[:, :, None])
-    is_open = np.einsum("kij,kj->ki", vectors**2, values <= LEAST_DAMPING) > EPS**0.5
+    is_open = np.einsum("kij,kj->ki", vectors**2, values <= RESOLVED) > EPS**0.5
     vectors *= unit[:, :, None]
-    gains = np.divide(1, values, np.zeros_like(values), where=values > LEAST_DAMPING)
+    gains = np.divide(1, values, np.zeros_like(values), where=values > RESOLVED)
     return vectors * gains[:, None] @ vectors.transpose(0, 2, 1), is_open
 
 

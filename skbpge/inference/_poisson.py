@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._costs import LARGE
 from .._estimators.base import Fitted
 from .._likelihoods import Poisson
 from .._numeric import EPS, Array
-from .._problems.batch import TABLE
 from ._linear import Linearised, with_infinities
 
 
@@ -39,7 +39,7 @@ class LinearisedPoisson(Linearised):
     @cached_property
     def _array(self) -> Array | None:
         m, n = self.design.shape
-        is_small = m * n <= TABLE and self.design.stored
+        is_small = m * n <= LARGE and self.design.stored
         return self.design.as_array() * self.exposure[:, None] if is_small else None
 
     def gram(self, ks: Array, weights: Array, on: Array) -> Array:

@@ -18,8 +18,9 @@ import numpy as np
 from scipy.stats import binom, chi2
 from sklearn.exceptions import ConvergenceWarning
 
+from .._costs import LARGE
 from .._estimators.report import warn
-from .._numeric import TINY, Array, total
+from .._numeric import PATIENCE, TINY, Array, total
 from .._problems import batch
 from .._problems.base import Settings, Task
 from .._problems.poisson import PoissonProblem
@@ -33,8 +34,6 @@ from ..engine._convex import Net
 
 # An end is found to about the square of this, in standard errors: less takes more fits.
 CLOSENESS = 5e-3
-# The most fits for one end. Each may be ten times as steep as the last.
-MAX_FITS = 60
 
 
 @dataclass
@@ -78,9 +77,9 @@ class Profile:
         # The optimality test is relative to the objective, so that is kept above 1.
         lifts = 10 - np.einsum("kn,kn->k", tilts, starts)
         (m, n), problem = self.problem.design.shape, self.problem
-        size = min(batch.TABLE // (n * n), batch.TABLE // (8 * m))
+        size = min(LARGE // (n * n), LARGE // (8 * m))
         if (
-            m * n * n <= 4 * batch.TABLE
+            m * n * n <= 4 * LARGE
             and size
             and problem.design.stored
             and problem.sums.any()
@@ -205,7 +204,7 @@ class Profile:
         is_capped, left = c.max(axis=1) <= 0, np.arange(len(c))
         bound[is_capped & (start == 0)] = 0.0
         left = left[~is_capped | (start < 0)]
-        for turn in range(MAX_FITS):
+        for turn in range(PATIENCE):
             if not left.size:
                 break
             slope = v[left] / (1 + v[left] * limit[left])

@@ -11,7 +11,7 @@ from scipy.stats import chi2
 from .._checks import as_finite, check_number, check_option
 from .._estimators.base import BaseInverseRegressor, Fitted, gathered, restated
 from .._estimators.report import listed, warn
-from .._numeric import EPS, TINY, Array
+from .._numeric import EPS, SAME, TINY, Array
 from .._problems.poisson import PoissonProblem
 from ._goodness import poisson_pvalue
 from ._linear import Linearised
@@ -188,8 +188,10 @@ class Inference:
                 deviance = deviance - np.einsum("km,km->k", pull, change)
                 dof = np.count_nonzero(weights, axis=1) - rank
             p = chi2.sf(deviance, np.maximum(dof, 1.0))
-        is_untested = ((self._dof < 0.5) & (self._deviance < 1)) | (self._deviance == 0)
-        return gathered(np.where(is_untested, 1.0, p))
+        # With no freedom left there is no test, though a gross misfit still shows.
+        deviance = np.where(self._deviance < SAME, 0.0, self._deviance)
+        is_untested = (self._dof < 0.5) | (self._deviance == 0)
+        return gathered(np.where(is_untested, chi2.sf(deviance, 1), p))
 
     @cached_property
     def residuals(self) -> Array:

@@ -9,17 +9,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.stats import poisson
 
+from .._costs import LARGE
 from .._estimators.columns import solve_all
 from .._likelihoods import Poisson
-from .._numeric import EPS, Array
+from .._numeric import EPS, SAMPLE, Array
 from .._problems.base import Settings, Task
-from .._problems.batch import TABLE
 from .._problems.poisson import PoissonProblem
 from .._problems.term import Term
 from .._storage.dense import Dense
 
-# Simulated data sets that should fall outside: more make an end steadier, and slower.
-IN_THE_TAIL = 100
 # Values scanned on each side, as few counts leave gaps; then as many halvings.
 SCAN = 12
 
@@ -29,7 +27,7 @@ class Simulation:
 
     def __init__(self, problem: PoissonProblem, task: Task, settings: Settings) -> None:
         m, n = problem.design.shape
-        if m * n * n > TABLE:
+        if m * n * n > LARGE:
             raise ValueError(
                 f"method='simulation' takes thousands of fits, too many for an X of "
                 f"{m:,} by {n:,}. Use method='profile'."
@@ -51,7 +49,7 @@ class Simulation:
         self, j: int, level: float, best: float, outer: tuple[float, float]
     ) -> list[float]:
         """Return the ends for unknown j, given its estimate and wider ones."""
-        rng, size = np.random.default_rng(0), round(IN_THE_TAIL / (1 - level))
+        rng, size = np.random.default_rng(0), round(SAMPLE / (1 - level))
         # The same stratified numbers serve every value, so that the ends do not jitter.
         strata = np.tile((np.arange(size) + 0.5) / size, (len(self.y), 1))
         uniforms = rng.permuted(strata, axis=1)

@@ -8,10 +8,8 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
 from .._checks import as_finite, as_numbers, check_finite
+from .._costs import BLOCK
 from .._numeric import Array, abs2, as_real, double
-
-# From this size on, sparse eigenvalues and factorisations beat dense ones.
-SPARSE_FROM = 500
 
 
 class Stack:
@@ -93,7 +91,7 @@ class Stack:
         for i in np.flatnonzero(np.diff(bounds)):
             rows = slice(bounds[i], bounds[i + 1])
             core = self.rows[rows][:, self.row[rows]]
-            if core.shape[0] <= SPARSE_FROM:
+            if core.shape[0] ** 2 <= BLOCK:
                 values = np.linalg.eigvalsh(core.toarray())
             else:
                 start = np.random.default_rng(0).standard_normal(core.shape[0])

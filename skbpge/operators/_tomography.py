@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._checks import as_finite, check_integer, check_shape
+from .._costs import LARGE
 from .._jit import loops
 from .._numeric import Array
-from .._threads import THREADED, in_threads, threads_for
+from .._threads import in_threads, threads_for
 from ._linear import Operator, Traits
 
 
@@ -138,7 +139,7 @@ def _each_slice(matrix: Any, v: Array, *, back: bool) -> Array:
     product = (matrix.T if back else matrix).dot
     if len(slices) == 1:
         return product(slices[0])
-    is_large = matrix.nnz * len(slices) >= 16 * THREADED and v.dtype == np.float64
+    is_large = matrix.nnz * len(slices) >= 16 * LARGE and v.dtype == np.float64
     if is_large and (fast := loops(".operators._compiled")):
         # Unsigned indices need no test for a sign.
         places = (a.view(f"u{a.itemsize}") for a in (matrix.indptr, matrix.indices))

@@ -192,7 +192,7 @@ def test_a_sparse_matrix_follows_the_current_thread_limit(monkeypatch):
     from skbpge._storage import sparse as storage
 
     counts, run = [], storage.in_threads
-    monkeypatch.setattr("skbpge._threads.THREADED", 1)
+    monkeypatch.setattr("skbpge._threads.LARGE", 1)
     monkeypatch.setattr(
         storage, "in_threads", lambda t: counts.append(len(t)) or run(t)
     )

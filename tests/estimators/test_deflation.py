@@ -80,6 +80,12 @@ def test_fit_agrees_with_another_solver(scan, penalty):
 @pytest.mark.filterwarnings(IGNORE_CONVERGENCE)
 def test_it_saves_iterations(scan, monkeypatch):
     est = PoissonInverseRegressor(kernel="diagonal")
-    deflated = est.fit(*scan, background=2).n_iter_
+    X, y = scan
+    frames = np.random.default_rng(0).poisson(y, (3, len(y)))  # one count is noisy
+
+    def steps():
+        return sum(est.fit(X, frame, background=2).n_iter_ for frame in frames)
+
+    deflated = steps()
     monkeypatch.setattr(StiffDirections, "pay_on", lambda design: False)
-    assert deflated < 0.8 * est.fit(*scan, background=2).n_iter_
+    assert deflated < 0.9 * steps()

@@ -36,7 +36,7 @@ def interrupt(state):
 
 @each_problem
 def test_an_interrupted_fit_changes_nothing(est, X, y, monkeypatch):
-    monkeypatch.setattr("skbpge._threads.THREADED", 25)
+    monkeypatch.setattr("skbpge._threads.LARGE", 25)
     est = clone(est).fit(X, y).set_params(callback=interrupt, verbose=1)
 
     def snapshot():

@@ -49,6 +49,26 @@ def test_poisson_with_weighted_l1(shape, kind, rng):
     assert np.abs(np.where(est.coef_ > 0, slope, np.minimum(slope, 0))).max() < 1e-3
 
 
+class Disc(Convex):
+    def value(self, x):
+        return 0.0 if np.abs(x).max() <= 1 + 1e-12 else np.inf
+
+    def prox(self, v, step):
+        return v / np.maximum(np.abs(v), 1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_complex_unknowns_within_the_unit_disc(seed, rng):
+    X = make_quadratic_inverse(80, 5, field="complex", random_state=seed)[0]
+    y = np.abs(X @ rng.standard_normal(10).view(complex)) ** 2
+    newton, plain = (
+        QuadraticInverseRegressor(1, penalty=Disc(), kernel=kernel).fit(X, y)
+        for kernel in ("hessian", "quartic")
+    )
+    assert np.abs(newton.coef_).max() == pytest.approx(1)
+    assert newton.objective_ == pytest.approx(plain.objective_, rel=1e-5)
+
+
 @pytest.mark.parametrize("kernel", ["auto", "quartic"])
 @pytest.mark.parametrize("field", ["real", "complex"])
 def test_quadratic_with_weighted_l1(field, kernel, rng):

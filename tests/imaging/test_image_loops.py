@@ -77,7 +77,7 @@ def test_the_compiled_steps_agree(compiled, rng):
 
 def test_the_picture_is_the_same_with_numba(compiled, monkeypatch):
     plain = deconvolve(COUNTS, PSF)
-    monkeypatch.setattr(flexure, "LARGE", 0)
+    monkeypatch.setattr(flexure, "COMPILED_FROM", 0)
     assert error(deconvolve(COUNTS, PSF), plain) < 2e-3
 
 
@@ -117,7 +117,7 @@ def test_filters_match_scipy(rng):
 
 
 def test_peak_memory_of_a_stack(monkeypatch):
-    monkeypatch.setattr("skbpge._imaging.settings.LARGE", 0)
+    monkeypatch.setattr("skbpge._imaging.settings.COMPILED_FROM", 0)
     monkeypatch.setattr(loops, "CHUNK", 4096)
     psf = gaussian((1.0, 1.0, 1.0), 2)
     image = observe(np.tile(COUNTS[:, :44], (44, 1, 1)), psf).astype(np.float32)

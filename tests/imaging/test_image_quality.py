@@ -92,6 +92,24 @@ def test_a_bright_star_is_no_outlier_and_keeps_its_flux():
     assert restored[around].min() > 25  # no dark ring on the ground of 50
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_close_pair_is_parted_and_the_sky_under_it_is_level(seed):
+    truth, pair = 3e4 * stars(), np.s_[30, [30, 33]]
+    truth[pair] += 3e4, 2e4
+    restored = deconvolve(observe(truth, PSF, seed), PSF)
+    for star in np.s_[29:32, 29:32], np.s_[29:32, 32:35]:
+        assert restored[star].sum() == pytest.approx(truth[star].sum(), rel=0.25)
+    assert restored[pair].min() > restored[30, 31:33].max()
+    assert np.quantile(restored[24:37, 24:40], 0.1) > 0.7 * truth.min()
+
+
+def test_a_background_that_touches_zero_leaves_the_result_positive(rng):
+    background = np.broadcast_to(np.linspace(0, 20, 64), (64, 64))
+    image = observe(300 * stars(), PSF) + rng.poisson(background)
+    image += rng.normal(0, 3, image.shape)
+    assert deconvolve(image, PSF, background=background).min() >= 0
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_the_last_days_under_a_delay_stay_calm(seed):
     truth = 15 + 900 * np.exp(-0.5 * ((np.arange(120) - 35) / 5) ** 2)

@@ -30,7 +30,7 @@ FORMS = [
 @pytest.mark.parametrize("form", FORMS)
 def test_products_and_gram(form, field, rng, monkeypatch):
     monkeypatch.setattr("skbpge._storage.design.BLOCK", 40)
-    monkeypatch.setattr("skbpge._threads.THREADED", 2)
+    monkeypatch.setattr("skbpge._threads.LARGE", 2)
     matrix = rng.standard_normal((50, 14)).view(field) * (rng.random((50, 1)) < 0.8)
     m, d = matrix.shape
     design = (

@@ -32,7 +32,7 @@ def test_adjoint_sums_and_pickles(shape, n_bins, rng):
 
 def test_compiled_products_agree_with_scipys(rng, monkeypatch):
     pytest.importorskip("numba")
-    monkeypatch.setattr("skbpge.operators._tomography.THREADED", 0)
+    monkeypatch.setattr("skbpge.operators._tomography.LARGE", 0)
     X, x = ParallelBeam((4, 5, 6), [0, 20, 70]), rng.random(120)
     compiled = X.T @ (X @ x)
     assert "skbpge.operators._compiled" in sys.modules

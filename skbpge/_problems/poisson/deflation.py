@@ -10,17 +10,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._costs import CALL_COST, MEMORY
 from ..._numeric import EPS, TINY, Array, norm
-from ..._storage.design import CALL_COST, Design
+from ..._storage.design import Design
 from ...engine import Point
+from ..newton import MAX_REFIT_GAP
 from .program import PoissonLoss
 
 # The directions that a kernel keeps: more save iterations, and make each dearer.
 RANK = 16
-# The most that are held between refits, a trade of memory for better directions.
-CAPACITY = 50
-# They may take this many entries, or an eighth as many as X has.
-MEMORY = 2**23
+# Room for those, and for all that are met until the next refit.
+CAPACITY = RANK + MAX_REFIT_GAP
 
 
 class StiffDirections:

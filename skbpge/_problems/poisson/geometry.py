@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._numeric import TINY, Array, inner
 from ...engine import BurgKernel, DiagonalKernel, HessianKernel, Kernel, Point
+from ...engine._rules import HEADROOM
 from .. import newton
 from .deflation import StiffDirections
 from .program import Program
@@ -18,14 +19,8 @@ FLOOR = 1.5
 # An L below this shows columns so alike that an even metric is better, and the floor
 # rises in proportion: higher suits wide problems, and lower peaked ones.
 OVERLAP = 0.1
-# The most that it rises by.
-HIGHEST_FLOOR = 30.0
-# Ratios this close count as one, which saves a refit's product but blurs its kernel.
-EVEN_RATIOS = 1.2
 # The first Newton steps use the expected curvature, which aims better from afar.
 SCORING_STEPS = 2
-# The rank-one term overstates the top eigenvalue by this: less goes stale sooner.
-MARGIN = 1.3
 # Easy problems are nearly done by this step; the others learn more stiff directions.
 FIRST_OBSERVED = 5
 # The least curvature of a column beside the typical one: less frees it, but risks L.
@@ -139,7 +134,7 @@ class Diagonal:
 
     def _fitted(self, point: Point, constant: float) -> Kernel:
         program, loss, price = self.program, self.program.loss, self.program.price
-        factor = min(max(OVERLAP / constant, 1.0), HIGHEST_FLOOR)
+        factor = max(OVERLAP / constant, 1.0)
         u, floor = lifted(program, point.x, factor)
         bend, q, top = self._curvature_along(point, point.z + floor * program.image)
         # Uncapped, a few rows with means near zero would stiffen every column.
@@ -152,7 +147,7 @@ class Diagonal:
         if self.stiff:
             direction = self.stiff.stiffest(point, diagonal, (bend, q))
         elif top > 0 and not loss.design.is_local:  # a blur has no one stiff direction
-            direction = np.maximum(q, 0.0) * math.sqrt(MARGIN / top)
+            direction = np.maximum(q, 0.0) * math.sqrt(HEADROOM / top)
         return DiagonalKernel(diagonal, direction=direction)
 
     def _curvature_along(
@@ -164,7 +159,8 @@ class Diagonal:
         bend = np.maximum(pull, LEAST_COUNT * likelihood.weights)
         bend *= ratio
         top, high = inner(bend, image), ratio.max()
-        is_even = high > 0 and ((ratio == 0) | (EVEN_RATIOS * ratio >= high)).all()
+        # Ratios within the headroom count as one, which saves a product.
+        is_even = high > 0 and ((ratio == 0) | (HEADROOM * ratio >= high)).all()
         del image, ratio
         if not is_even or loss.term.smooth is not None:
             del pull

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._likelihoods import Poisson
-from ..._numeric import EPS, Array, inner
+from ..._numeric import EPS, RESOLVED, Array, inner
 from ..._storage import Design, WithIntercept
 from ...engine import EuclideanKernel, Point, Result
 from ...engine._convex import Net, closed_form
@@ -29,8 +29,6 @@ LEAST_SHARE = 0.01
 RESOLUTION = 1e5
 # But always to this share of the largest count, or a float32 FFT would shift true ones.
 COARSEST = 4e-6
-# And never to less than this share, which an exact fit does not feel.
-FINEST = 1e-12
 
 
 class PoissonProblem:
@@ -210,7 +208,7 @@ class PoissonProblem:
 
         Such a count adds nothing to the objective, but walls off a mean of zero.
         """
-        share = min(max(RESOLUTION * self.design.noise, FINEST), COARSEST)
+        share = min(max(RESOLUTION * self.design.noise, RESOLVED), COARSEST)
         used = task.y if self.weights.all() else task.y * (self.weights > 0)
         least = share * used.max(axis=-1, keepdims=True)
         is_faint = (task.y > 0) & (task.y < least)

@@ -6,8 +6,8 @@ need a dozen passes. It does not converge, so the engine does the rest.
 
 import numpy as np
 
+from ..._costs import CALL_COST
 from ..._likelihoods import Poisson
-from ..._storage.design import CALL_COST
 from ...engine import Point
 from .program import Program
 

@@ -15,11 +15,10 @@ from ...engine._convex import Net
 from ...engine._stacked import Stacked
 from ..base import Settings, Solutions
 from ..batch import Batch, solve_batch
-from .frame import RIDGE
 from .geometry import PLAIN_DAMPING
 from .loss import cosine
 from .starts import LOWEST_WEIGHT, ROUGH_TOL, TRIAL_STEPS
-from .verdict import Verdict
+from .verdict import EXACT, Verdict
 
 
 class RealRows(NamedTuple):
@@ -110,12 +109,12 @@ class QuadraticBatch(Batch):
         level = norms * total(weights, y) / (weights * norms).sum()
         values = 1 - level / np.maximum(y, level / (1 - LOWEST_WEIGHT) + TINY)
         covariance = X.gram(weights).matrices[0]
-        covariance += np.diag(RIDGE * covariance.diagonal())
+        covariance += np.diag(EXACT * covariance.diagonal())
         whiten = np.linalg.inv(np.linalg.cholesky(covariance))
         vectors = np.linalg.eigh(whiten @ X.gram(weights * values).matrices @ whiten.T)[
             1
         ]
-        middle = Amplitude(y, weights, smoothing=y + RIDGE * level)
+        middle = Amplitude(y, weights, smoothing=y + EXACT * level)
         rough = replace(
             self, likelihood=middle, g=Net(), power=covariance.diagonal()[:, None]
         )

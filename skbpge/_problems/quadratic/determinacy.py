@@ -6,9 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..._numeric import TINY, Array, abs2, as_real, norm
+from ..._numeric import RESOLVED, TINY, Array, abs2, as_real, norm
 from ...engine._hessian import factored
-from ..newton import LEAST_DAMPING
 from .frame import random_vector
 from .measurements import General, Measurements
 
@@ -44,17 +43,15 @@ def loose(matrix: Any, x: Array, is_free: bool, rng: np.random.Generator) -> Arr
     parts = matrix.shape[0] // len(x)
     root = np.sqrt(matrix.diagonal().reshape(-1, parts).sum(axis=1)) + TINY**0.25
     unit = sparse.diags_array(1 / root.repeat(parts))
-    ridge = sparse.diags_array(np.full(matrix.shape[0], LEAST_DAMPING))
+    ridge = sparse.diags_array(np.full(matrix.shape[0], RESOLVED))
     solve, v = (
         factored(unit @ matrix @ unit + ridge),
         rng.standard_normal(matrix.shape[0]),
     )
     for _ in range(4):  # inverse iteration leaves only the null space
-        v = LEAST_DAMPING * solve(v)
+        v = RESOLVED * solve(v)
     move, phase = v.view(x.dtype), 1j * x * root
     if is_free and parts == 2 and norm(phase):
         turns = (move * phase.conj()).real[x != 0] / abs2(phase)[x != 0]
         move = move - np.quantile(turns, 0.5, method="lower") * phase
-    return (
-        np.linalg.norm(as_real(move).reshape(-1, parts), axis=1) > LEAST_DAMPING**0.25
-    )
+    return np.linalg.norm(as_real(move).reshape(-1, parts), axis=1) > RESOLVED**0.25

@@ -7,18 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from ..._costs import LARGE
 from ..._numeric import Array, abs2, as_real, inner
 from ...engine import HessianKernel
 from ...engine._hessian import factored
 from .. import newton
 from .measurements import RankOne
+from .verdict import EXACT
 
-# An X of this cost is large: its start trades digits and rows for time.
-LARGE = 2**20
 # Norms within this factor count as equal: less evens out chance differences too.
 EVEN_NORMS = 3.0
-# The ridge of the whitening: less follows near-dependent columns, and their noise.
-RIDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -86,7 +84,7 @@ class Frame:
         spread = (abs2(back) @ (1 / self.power)) / (abs2(v) @ self.power)
         if spread < 2 * (1 + model.shape[1] / max(self.count, 1)):
             return None
-        ridge = RIDGE * self.power.repeat(n // len(self.power))
+        ridge = EXACT * self.power.repeat(n // len(self.power))
         return HessianKernel(0.5 * (self._covariance + np.diag(ridge)))
 
     @cached_property

@@ -7,8 +7,9 @@ from itertools import count
 import numpy as np
 from scipy import sparse
 
-from ..._numeric import Array, abs2
+from ..._numeric import RESOLVED, Array, abs2
 from ...engine import DiagonalKernel, Kernel, Point, QuarticKernel
+from ...engine._hessian import INNER_ITERATIONS
 from .. import newton
 from .loss import QuadraticLoss, QuadraticOptimality
 from .measurements import RankOne
@@ -17,10 +18,6 @@ from .measurements import RankOne
 SIGMA = 0.1
 # Plain damping beside the covariance's: more covers its null space, and slows the end.
 PLAIN_DAMPING = 1e-4
-# With the complex l1 penalty a Newton step is itself about this many iterations.
-INNER_STEPS = 300
-# Steps between refits to a penalty's curvature: fewer keep it fresh, at a cost.
-REFIT_GAP = 10
 
 
 def geometry(
@@ -48,7 +45,8 @@ def _threshold(loss: QuadraticLoss) -> float:
         return plain
     if plain and np.count_nonzero(loss.weights) < model.n_real:
         return math.inf  # on a singular Hessian the l1 step is the whole problem
-    return newton.PIVOTS * plain + model.is_complex * INNER_STEPS * model.cost
+    # With the complex l1 penalty a Newton step is itself an iteration.
+    return newton.PIVOTS * plain + model.is_complex * INNER_ITERATIONS * model.cost
 
 
 class FirstOrder:
@@ -61,7 +59,8 @@ class FirstOrder:
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         step = next(self.steps)
-        if step == 0 or (self.loss.term.smooth is not None and step % REFIT_GAP == 0):
+        is_due = step == newton.next_refit(step - 1)
+        if step == 0 or (is_due and self.loss.term.smooth is not None):
             self._kernel = self._fitted(point)
         return self._kernel
 
@@ -96,7 +95,7 @@ class GaussNewton:
         # Damp an unknown's real and imaginary parts alike, whatever its phase.
         floor = matrix.diagonal().reshape(-1, parts).max(axis=1)
         typical = float(np.mean(floor / self.power)) or 1.0
-        floor = np.maximum(floor, newton.LEAST_DAMPING**0.5 * typical * self.power)
+        floor = np.maximum(floor, RESOLVED**0.5 * typical * self.power)
         self.damping = newton.next_damping(self.damping, constant, loss.eps)
         if isinstance(loss.model, RankOne):
             # Gauss–Newton drops Σ residualᵢ aᵢaᵢᴴ, which has the covariance's shape.

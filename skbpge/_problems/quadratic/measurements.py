@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._numeric import EPS, Array, abs2
-from ..._storage.design import CALL_COST, GEMM_COST, Design
+from ..._costs import BLOCK, CALL_COST, GEMM_COST
+from ..._numeric import EPS, PATIENCE, SAME, Array, abs2
+from ..._storage.design import Design
 from ..._storage.sparse import SPARSE_COST
-from ...operators._stack import SPARSE_FROM, Stack
+from ...operators._stack import Stack
 from .. import newton
 
-# Rounds that balance the unknowns of general forms; each halves the log imbalance.
-BALANCING = 6
 # A sparse Hessian may have this many times the forms' entries: more risks its memory.
 FILL = 30
 
@@ -177,7 +176,7 @@ class General(Measurements):
 
     def pull_and_gram(self, z: Array, r: Array, scale: Array) -> tuple[Array, Any]:
         gram = self.forms.gram(self.in_field(z), scale)
-        if self.forms.is_sparse and self.n_real <= SPARSE_FROM:
+        if self.forms.is_sparse and self.n_real**2 <= BLOCK:
             gram = gram.toarray()
         return self.pull(z, r), gram
 
@@ -185,10 +184,12 @@ class General(Measurements):
         # Entry (j, k) scales with the units of both unknowns; balancing parts them.
         forms, d = self.forms, self.shape[1]
         power = np.ones(d)
-        for _ in range(BALANCING):
+        for _ in range(PATIENCE):
             rows = weights[forms.owner] * forms.row_power(1 / power)
             sums = np.bincount(forms.row, rows, d)
-            power = np.where(sums > 0, np.sqrt(power * sums), 1.0)
+            power, before = np.where(sums > 0, np.sqrt(power * sums), 1.0), power
+            if np.allclose(power, before, SAME**0.5, 0):
+                break
         return np.where(sums > 0, power * np.sqrt(d * weights.sum()) / d, 0.0)
 
     def norms(self) -> Array:

@@ -14,14 +14,12 @@ from .measurements import RankOne
 
 # The share of each new message that is taken: more is faster, until it oscillates.
 DAMPING = 0.9
-# The most rounds. Near the threshold more find a few more signals, and fail slower.
-ROUNDS = 400
 # Stop when this share of z's power is in doubt, or no longer changes by this share.
 DOUBT = 1e-4
 
 
 def passed_messages(
-    frame: Frame, model: RankOne, y: Array, rng: np.random.Generator
+    frame: Frame, model: RankOne, y: Array, rng: np.random.Generator, rounds: int
 ) -> Start:
     """Return the mean of x given y ≥ 0, for a frame that has its ``spectrum``."""
     assert frame.spectrum is not None
@@ -38,7 +36,7 @@ def passed_messages(
     prior, variance = own / values.sum(), own / count
     size = np.sqrt(y)
     belief = reference + z * np.sqrt(own / (inner(weights, abs2(z)) + TINY))
-    for k in range(1, ROUNDS + 1):  # noqa: B007
+    for k in range(1, rounds + 1):  # noqa: B007
         length = np.abs(belief)
         t = size * length * weights / variance
         share = np.tanh(t) if parts == 1 else i1e(t) / i0e(t)

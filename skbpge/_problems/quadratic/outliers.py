@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._numeric import TINY, Array
+from ..._numeric import PATIENCE, SAMPLE, TINY, Array
 from ...engine import Point
 from .general_starts import evened
 from .measurements import General
@@ -13,15 +13,13 @@ from .search import Search
 from .starts import ROUGH_TOL, TRIAL_STEPS
 from .verdict import EXACT
 
-# Rows for each estimate of the noise: more make it steadier, and less local.
-BAND = 50
 # An outlier is this many deviations past the largest that chance gives so many rows.
 MARGIN_OF_CHANCE = 1.5
 # Round k leaves out what exceeds this power k of the worst row kept. Nearer 1 spares
 # the rows that a bad one drags along, and takes more rounds.
 TRIM = 0.8
 # The share of bright rows that a second start distrusts: more survives more outliers.
-SUSPECT = 0.2
+DISTRUSTED = 0.2
 
 
 class Trimming:
@@ -49,7 +47,7 @@ class Trimming:
             search.loss.misfit(Point(search.loss, fits[0][0]))
         ):
             # So many rows may be hot that the start follows them.
-            top = np.quantile(np.abs(y[used]), 1 - SUSPECT)
+            top = np.quantile(np.abs(y[used]), 1 - DISTRUSTED)
             fits.append(
                 self._from(start(np.clip(y, -top, top)), used & (np.abs(y) > top))
             )
@@ -64,7 +62,7 @@ class Trimming:
         misses = [
             (np.abs(y - self.mean(*fit)) * self._weights**0.5)[used] for fit in fits
         ]
-        typical = np.quantile(misses, 1 - SUSPECT, axis=1)
+        typical = np.quantile(misses, 1 - DISTRUSTED, axis=1)
         pairs = zip(fits, typical, strict=True)
         close = [fit for fit, miss in pairs if TRIM * miss <= typical.min()]
         return min(close, key=lambda fit: int(fit[1].sum()))
@@ -89,7 +87,7 @@ class Trimming:
 
         A row that was left out returns as soon as the fit explains it.
         """
-        for k in range(1, BAND):
+        for k in range(1, PATIENCE):
             sizes, before = self._deviations(x, mask), mask
             worst = sizes.max(where=~mask, initial=0.0)
             mask = sizes > np.where(mask, 1.0, max(TRIM**k * worst, 1.0))
@@ -123,7 +121,8 @@ def deviations(y: Array, mean: Array, weights: Array, spare: float) -> Array:
     errors, level = root * np.abs(y - mean)[used], root * level
     order = np.argsort(-level)
     # Bright rows are few and unlike, so the bands double in size from the top.
-    cuts = BAND * (2 ** np.arange(1, max(int(math.log2(m / BAND + 1)), 1)) - 1)
+    first = SAMPLE // 2
+    cuts = first * (2 ** np.arange(1, max(int(math.log2(m / first + 1)), 1)) - 1)
     bands = np.split(order, cuts)[::-1]
     levels = np.array([np.median(level[band]) for band in bands])
     noises = np.maximum.accumulate([_spread(errors[band]) for band in bands])

@@ -6,10 +6,11 @@ from itertools import chain, count, islice
 
 import numpy as np
 
+from ..._costs import LARGE
 from ..._numeric import SINGLE_EPS, TINY, Array, abs2
 from ..._storage.anchored import Anchored
 from ..._storage.dense import Dense
-from .frame import LARGE, Frame, Start, random_vector, rescaled
+from .frame import Frame, Start, random_vector, rescaled
 from .general_starts import general_starts
 from .measurements import General, Measurements, RankOne
 from .starts import RankOneStarts

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._costs import CALL_COST
 from ..._likelihoods import LIKELIHOODS, Poisson
-from ..._numeric import Array, abs2, as_real
-from ..._storage.design import CALL_COST, Design
+from ..._numeric import SAME, Array, abs2, as_real
+from ..._storage.design import Design
 from ...engine import Point, Result
 from ...engine._convex import Net
 from ...operators._stack import Stack
@@ -25,8 +26,8 @@ from .measurements import General, Measurements, RankOne
 from .outliers import Trimming
 from .phase import is_blind, normalised
 from .plan import Plan
-from .search import FAIR_BUDGET, Search, is_finished
-from .verdict import SAME, Verdict
+from .search import MAX_STARTS, Search, is_finished
+from .verdict import Verdict
 
 
 class QuadraticProblem:
@@ -92,7 +93,7 @@ class QuadraticProblem:
         model, plan = self.model, self.plan
         if isinstance(model, RankOne):
             cost = model.design.gram_cost(model.n_real) + model.n_real**3 / 10
-            is_cheap = cost <= CALL_COST / FAIR_BUDGET and not model.design.is_remote
+            is_cheap = cost <= MAX_STARTS * CALL_COST and not model.design.is_remote
         else:
             is_cheap = not model.newton_threshold(1.0)
         if not is_cheap:

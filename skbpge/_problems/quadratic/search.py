@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._numeric import Array
+from ..._costs import AFFORDABLE
+from ..._numeric import SAME, Array
 from ...engine import Convex, Point, QuarticKernel, Result
 from ..base import Settings
 from ..term import projected
@@ -20,16 +21,11 @@ from .measurements import General
 from .phase import turned
 from .plan import Plan
 from .starts import ROUGH_STEPS
-from .verdict import EXACT, SAME, Verdict
+from .verdict import EXACT, Verdict
 
-# The most starts of n_init="auto"; sparse ones are cheaper, and get twice as many.
+# The most starts of n_init="auto", or fewer dear ones: more rescue more, but slowly.
+# Sparse ones are cheaper, and get twice as many.
 MAX_STARTS = 20
-# It begins none after this much work, some seconds: more rescues more, but slowly.
-BUDGET = 2e10
-# After a fair fit the budget is this share, as another start seldom does better.
-FAIR_BUDGET = 0.05
-# It also gives up after this many starts have done no better than zero.
-MAX_TRAPPED = 3
 
 
 @dataclass(frozen=True)
@@ -84,7 +80,7 @@ class Search:
         is_auto, cost = n_init is None, self.loss.model.cost
         limit = n_init or MAX_STARTS * (2 if self.loss.term.is_sparse else 1)
         reserve: list[Array] = []
-        spent, budget = 0.0, BUDGET if is_auto else math.inf
+        spent, budget = 0.0, MAX_STARTS * AFFORDABLE if is_auto else math.inf
         # With few rows to spare, even a wrong minimum may be found twice.
         n_trapped, n_found, n_needed = (
             0,
@@ -114,7 +110,7 @@ class Search:
                     n_found = 1
                     best = self._reflected(result) if n_init != 1 else result
                 misfit = self.misfit(best)
-                is_enough = n_trapped == MAX_TRAPPED or self.settings.is_fixed
+                is_enough = n_trapped > n_needed or self.settings.is_fixed
                 is_enough |= n_found >= n_needed + self.verdict.is_useless(misfit)
                 if is_auto and (is_enough or self.is_good(best, misfit)):
                     return best
@@ -123,7 +119,7 @@ class Search:
                     and self.verdict.is_fair(misfit)
                     and not self.loss.term.is_sparse
                 ):
-                    budget = FAIR_BUDGET * BUDGET
+                    budget = AFFORDABLE  # another start seldom does better
             if spent > budget:
                 break
         if reserve:

@@ -4,10 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._numeric import EPS, Array
-
-# Stop once a step raises the eigenvalue by this share: less buys a start little.
-SETTLED = 1e-7
+from ..._numeric import EPS, SINGLE_EPS, Array
 
 
 def top_eigenvector(
@@ -45,7 +42,7 @@ def top_eigenvector(
         mix = basis @ mixes[:, -1]
         vectors, images = _advance(mix, vectors), _advance(mix, images)
         gain, height = heights[-1] - height, heights[-1]
-        if step == steps or gain <= SETTLED * (1 + abs(height)):
+        if step == steps or gain <= SINGLE_EPS * (1 + abs(height)):
             break
         if power is None:
             vectors.append(descend(weights * (values - height) * images[0]))

@@ -12,29 +12,27 @@ from itertools import count
 import numpy as np
 
 from ..._likelihoods import Amplitude
-from ..._numeric import SINGLE_EPS, TINY, Array, abs2, inner
+from ..._numeric import SAME, SINGLE_EPS, TINY, Array, abs2, inner
+from ..._storage.implicit import PROBES
 from ...engine import DiagonalKernel, Kernel, Point, Result, minimize
 from ...engine._convex import Net
 from ..term import Term
-from .frame import RIDGE, Frame, Start, random_vector, rescaled
+from .frame import Frame, Start, random_vector, rescaled
 from .loss import QuadraticLoss, QuadraticOptimality
 from .messages import passed_messages
 from .spectral import top_eigenvector
+from .verdict import EXACT, FAIR
 
 # The spectral weights are cut off here: lower heeds dark rows more, and their noise.
 LOWEST_WEIGHT = -5.0
 # Eigenvector steps, over the spare rows for each unknown: more aim better, at a cost.
 SPECTRAL_EFFORT = 25
-# The optimality that ends a rough fit: less does more of the work on the middle loss.
-ROUGH_TOL = 3e-3
+# A rough fit ends in the same minimum as an exact one: the gap is this, squared.
+ROUGH_TOL = math.sqrt(SAME)
 # The most steps of a rough fit, which bounds the cost of a bad guess.
 ROUGH_STEPS = 500
 # Steps by which a guess is judged: more judge better, and cost every guess.
 TRIAL_STEPS = 10
-# A trial that leaves this share of a constant's misfit ends the trials.
-CONVINCING = 0.1
-# Unknowns looked at for a dominant one, a product each; those near the best get trials.
-CANDIDATES = 12
 # The factor between continuation's strengths: nearer 1 is surer, and slower.
 SHRINK = 0.7
 # Its first and last strengths, beside the one that wipes x out.
@@ -53,7 +51,7 @@ class RankOneStarts:
         self.model = frame.model.with_reference(field)
         total = max(inner(frame.weights, frame.rows), TINY)
         self.mean = inner(frame.weights, self.y) / total
-        smoothing = self.y + RIDGE * self.mean * frame.rows
+        smoothing = self.y + EXACT * self.mean * frame.rows
         rows = Amplitude(self.y, frame.weights, smoothing=smoothing)
         self.loss = QuadraticLoss(self.model, rows, Term(frame.power.shape))
         # The squared mean of the magnitudes over their mean square.
@@ -93,7 +91,7 @@ class RankOneStarts:
 
     def messages(self) -> Start:
         """Start by message passing."""
-        start = passed_messages(self.frame, self.model, self.y, self.rng)
+        start = passed_messages(self.frame, self.model, self.y, self.rng, ROUGH_STEPS)
         self.spent += start.cost
         return self.rough(start.x)
 
@@ -110,7 +108,7 @@ class RankOneStarts:
         for guesses in self._guesses(with_spectral):
             trials += [self._fit(x, TRIAL_STEPS) for x in guesses]
             trials.sort(key=lambda trial: -trial.objective)
-            if trials and trials[-1].objective <= CONVINCING * unrelated:
+            if trials and trials[-1].objective <= FAIR * unrelated:
                 yield self.rough(trials.pop().x)
         yield from (self.rough(trial.x) for trial in trials[:-4:-1])
 
@@ -163,7 +161,7 @@ class RankOneStarts:
         frame, size = self.frame, np.sqrt(self.y / self.frame.rows)
         bright = inner(frame.weights * self.y, size) / (2 * self.loss.size + TINY)
         score = self.model.design.column_power(frame.weights * (size - bright / 2))
-        singles = [self._single(j) for j in np.argsort(-score)[:CANDIDATES].tolist()]
+        singles = [self._single(j) for j in np.argsort(-score)[:PROBES].tolist()]
         singles.sort(key=lambda single: -single[1])
         return [x for x, gain in singles[:3] if gain >= 0.97 * singles[0][1]]
 
@@ -174,12 +172,12 @@ class RankOneStarts:
         """
         frame, model, d = self.frame, self.frame.model, len(self.frame.power)
         swing = frame.weights * (self.y / frame.rows - self.mean)
-        if d <= 4 * CANDIDATES:
+        if d <= 4 * PROBES:
             probes = list(np.diag(frame.power**-0.5))
         else:
             probes = [
                 random_vector(self.rng, frame.power, model.is_complex)
-                for _ in range(CANDIDATES)
+                for _ in range(PROBES)
             ]
         lengths = sum(abs2(model.pull(model.transform(v), swing)) for v in probes)
         self.spent += len(probes) * model.cost

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._likelihoods import Likelihood
-from ..._numeric import Array, total
+from ..._numeric import SAME, Array, total
 
 # A fit that leaves this share of the data is exact: more accepts shallow wrong minima.
 EXACT = 1e-6
@@ -14,8 +14,6 @@ EXACT = 1e-6
 FAIR = 0.1
 # χ² over its degrees of freedom, above which the stated noise cannot be the cause.
 FAR_OUTSIDE = 3.0
-# Objectives this close are one minimum: closer takes more starts to agree.
-SAME = 1e-5
 
 
 @dataclass(frozen=True)
