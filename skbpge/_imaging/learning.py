@@ -89,8 +89,9 @@ def learn(frame: Frame, psf: Array, settings: Settings) -> tuple[Model, list[str
         min(max(scatter, gain), 3 * scatter),  # resampled noise is uneven
         verdict.found.theta * solver.exposure,
         verdict.caution,
-        verdict.points,
+        verdict.variance is not None,
         ORDER,
+        verdict.variance or 0.0,
     )
     if settings.penalty is not None:
         target = restore(sample, model._replace(points=False), plain).image

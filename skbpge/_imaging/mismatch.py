@@ -18,8 +18,9 @@ from .yardsticks import LIKELY, SURE
 
 # The thickness, in −log|H|², of a shell of frequencies: more is steadier, and coarser.
 SHELL = 0.75
-# The least fall of an extended scene's spectrum: more narrows a suspect PSF further.
-USUAL_FALL = 0.3
+# The least fall of an extended scene's spectrum, for each axis, as too sharp a blob
+# overshoots along each: more narrows a suspect PSF further.
+USUAL_FALL = 1 / 6
 # Residual power, over the noise's, that calls for a narrower PSF: less tries oftener.
 SUSPECT = 0.4
 # The factor by which a trial narrows it: nearer 1 is finer, and takes more trials.
@@ -40,7 +41,7 @@ class Verdict(NamedTuple):
     psf: Array
     found: Evidence
     caution: float
-    points: bool
+    variance: float | None  # of the sources, if the scene is a field of them
     notes: list[str]
 
 
@@ -56,13 +57,13 @@ def examine(solver: Solver, least_gain: float) -> Verdict:
     is_rising = rise > LIKELY * error
     is_resampled = found.noise.max() > 2 * found.noise.min()  # it colours the noise
     guide = Guide(found.theta, found.gain, False)
-    are_lone, points = judge_sources(
+    are_lone, size = judge_sources(
         solver, guide, is_rising=is_rising, is_resampled=is_resampled
     )
-    if points:
-        return Verdict(psf, found, 1.0, points, [])
+    if size is not None:
+        return Verdict(psf, found, 1.0, size, [])
     factor, misfit = 1.0, found.excess * found.gain
-    variance = (1 - (rise - error)) / (1 + USUAL_FALL)
+    variance = (1 - (rise - error)) / (1 + USUAL_FALL * max(psf.ndim, 2))
     if variance < 0.99 and (is_rising or not are_lone):  # stars have a flat spectrum
         factor = math.sqrt(max(variance, NARROWEST**2))
         factor *= max(factor, TRIAL**0.5)  # too narrow costs little, and too wide much
@@ -98,7 +99,7 @@ def examine(solver: Solver, least_gain: float) -> Verdict:
     caution = min(max(found.excess, 1.0), MOST_CAUTION)
     if are_lone and found.excess < RELIEF:
         caution = LONE
-    return Verdict(narrowed(psf, factor), found, caution, False, notes)
+    return Verdict(narrowed(psf, factor), found, caution, None, notes)
 
 
 def _probe(solver: Solver, psf: Array, found: Evidence, least_gain: float) -> Evidence:

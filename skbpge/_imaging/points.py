@@ -8,11 +8,11 @@ from scipy.special import expit, softmax
 
 from .._numeric import TINY, Array, inner
 from ..engine import Point
-from .filters import dilate, erode, neighbour_mean, smooth
+from .filters import dilate, erode, neighbour_mean, smooth, widen
 from .guidance import Guide
 from .objective import Objective
 from .solver import FINE, TRIAL_STEPS, Solver
-from .yardsticks import LIKELY, REACH, SURE
+from .yardsticks import CERTAIN, LIKELY, REACH, SURE
 
 # What a point must earn, in log-likelihood, for each factor e of its flux.
 PRICE = SURE**2 / 2
@@ -34,11 +34,11 @@ class WithPoints(Objective):
 
     least_constant = 0.01  # sharpening a star barely changes its image
 
-    def __init__(self, ground: Objective, peaks: Peaks) -> None:
+    def __init__(self, ground: Objective, peaks: Peaks, variance: float) -> None:
         super().__init__(ground.misfit, ground.penalty)
         self.ground, self.cells, self.noise = ground, peaks.cells, peaks.noise
         self.size, self.price = len(peaks.ground), 0.0
-        self.variance = 0.0
+        self.variance = variance
 
     def points(self, x: Array) -> Array:
         """Return the points on the grid."""
@@ -54,11 +54,7 @@ class WithPoints(Objective):
         return np.concatenate([spread, self._widen(spread)[self.cells]])
 
     def _widen(self, x: Array) -> Array:
-        """Add the variance, which may be negative, to the width of every source."""
-        image = x.reshape(self.misfit.blur.grid)
-        for axis in range(image.ndim if self.variance else 0):
-            image = image + self.variance * (neighbour_mean(image, axis) - image)
-        return image.ravel()
+        return widen(x.reshape(self.misfit.blur.grid), self.variance).ravel()
 
     def penalise(self, x: Array, gradient: Array | None) -> float:
         n = self.size
@@ -81,22 +77,36 @@ def find_peaks(solver: Solver, gain: float) -> Peaks:
     """Part the estimate into its clear peaks and the rest."""
     blur = solver.blur
     x, widths = solver.x.reshape(blur.grid), np.maximum(blur.widths, 0.8)
-    radii = np.round(2.5 * widths).astype(int).tolist()
-    ground = smooth(dilate(erode(x, radii), radii), REACH / 2 * widths)
+    radii, wider = (np.round(k * widths).astype(int) for k in (2.5, REACH + 1))
+    # The estimate has dark rings, which would sink the ground; its image has none.
+    image = blur.extend(blur.forward(solver.x).reshape(blur.shape))
+    ground = smooth(dilate(erode(image, wider), wider), REACH / 2 * widths)
     sharpness = inner(blur.psf, blur.psf)
     information = solver.misfit.information(blur.forward(ground))
     variance = gain / sharpness / np.maximum(blur.adjoint(information), 1e-12)
     noise = np.sqrt(variance + gain**2)  # that of the ground's light, or one photon
-    flux = smooth(x - ground, widths / 2) / (2 * sharpness)
-    peaks = dilate(flux > LIKELY * noise.reshape(blur.grid), [1] * x.ndim)
+    scatter = sharpness * noise.reshape(blur.grid)  # that of a point's image
+    # The opening follows the troughs of the noise: raise it to their mean.
+    is_sky = (image - ground < CERTAIN * scatter).astype(x.dtype)
+    lack, share = (
+        smooth(a, REACH * widths) for a in (is_sky * (image - ground), is_sky)
+    )
+    ground += lack / (share + 0.03)  # and by nothing where no sky is near
+    # A peak must stand out in the estimate, and to a filter matched to a point.
+    sharp = smooth(x - ground, widths / 2) / 2
+    matched = smooth(image - ground, widths)
+    peaks = dilate(np.minimum(sharp, matched) > LIKELY * scatter, [1] * x.ndim)
     cover = smooth(dilate(peaks, radii).astype(x.dtype), widths / 2)
     cells, above = np.flatnonzero(peaks), (cover * (x - ground)).ravel()
     return Peaks(solver.x - above, cells, np.maximum(above[cells], 0), noise[cells])
 
 
-def fit_points(solver: Solver, guide: Guide, peaks: Peaks) -> tuple[WithPoints, Array]:
+def fit_points(
+    solver: Solver, guide: Guide, peaks: Peaks, variance: float
+) -> tuple[WithPoints, Array]:
     """Refit as a ground and priced points; return the unpriced points too."""
-    loss = WithPoints(solver.guided(peaks.ground, guide._replace(steers=False)), peaks)
+    ground = solver.guided(peaks.ground, guide._replace(steers=False))
+    loss = WithPoints(ground, peaks, variance)
     solver.x = np.concatenate([peaks.ground, peaks.fluxes])
     solver.patience *= 3  # a star's last steps gain little, and sharpen it most
     for share, steps in ((FINE, TRIAL_STEPS), (0.0, FREE_STEPS)):
@@ -110,11 +120,11 @@ def fit_points(solver: Solver, guide: Guide, peaks: Peaks) -> tuple[WithPoints, 
     return loss, free
 
 
-def restore_points(solver: Solver, guide: Guide) -> None:
+def restore_points(solver: Solver, guide: Guide, variance: float) -> None:
     """Replace the estimate by a smooth ground plus points."""
     peaks, blur, misfit = find_peaks(solver, guide.gain), solver.blur, solver.misfit
     first = solver.x
-    loss, free = fit_points(solver, guide, peaks)
+    loss, free = fit_points(solver, guide, peaks, variance)
     points, z, noise = (
         loss.points(solver.x),
         loss.transform(solver.x),
@@ -124,15 +134,16 @@ def restore_points(solver: Solver, guide: Guide) -> None:
     bright, priced = (_around(_around(a.astype(float))) for a in (free, points))
     points = points * np.clip(bright / (priced + TINY**0.5), 0.5, 1.5)
     slopes = blur.adjoint(misfit.slopes(z)).reshape(blur.grid) / guide.gain
+    slopes, widths = widen(slopes, variance), np.sqrt(blur.widths**2 + variance)
     # Where the free fit is clearly the better, the price has merged two stars.
     gains = ndimage.uniform_filter((points - free) * slopes, 5) * 5**points.ndim / 2
     share = expit(dilate(gains, [1] * gains.ndim) - 2 * PRICE)
-    points = _shared(points, slopes, _doubt(points, noise, guide.gain), blur.widths)
+    points = _shared(points, slopes, _doubt(points, noise, guide.gain), widths)
     # Where a star's cell is in doubt, any one fit alone is a gamble.
-    doubt = _doubt(free, noise, guide.gain) * blur.widths.max()
+    doubt = _doubt(free, noise, guide.gain) * widths.max()
     hedge = np.exp(-0.5 * (0.5 / doubt) ** 2) / 3
     points += np.maximum(share, hedge) * (free - points)
-    x = solver.x[: loss.size] + points.ravel().astype(blur.dtype)
+    x = solver.x[: loss.size] + widen(points, variance).ravel().astype(blur.dtype)
     # The first pass has its say too, by one weight, so that no flux changes hands.
     weight = 0.5 * float(np.average(hedge, weights=points**2 + TINY))
     solver.x = x + weight * (first - x)

@@ -27,8 +27,9 @@ class Model(NamedTuple):
     scatter: float  # the gain by which outliers are judged; 0 keeps them all
     theta: float
     caution: float = 1.0  # the factor by which the noise is overstated
-    points: bool = False  # whether the scene is mostly unresolved sources
+    points: bool = False  # whether the scene is mostly lone sources of one size
     order: float = 1.0  # that of the guide; the default is for pickles of 1.1
+    variance: float = 0.0  # of those sources, in cells²
 
     def outliers(self, frame: Frame) -> Array:
         """Return a mask of the pixels to leave out."""
@@ -90,7 +91,7 @@ def restore(frame: Frame, model: Model, settings: Settings) -> Restored:
         )
         solver.first_pass(model.caution * theta)
         if model.points:
-            restore_points(solver, guide)
+            restore_points(solver, guide, model.variance)
         else:
             solver.second_pass(guide)
         solver.return_flux()

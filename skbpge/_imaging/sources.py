@@ -8,14 +8,15 @@ from .._numeric import Array, inner
 from .blur import Blur
 from .filters import smooth
 from .guidance import Guide
-from .points import PRICE, find_peaks, fit_points
-from .solver import TRIAL_STEPS, Solver
-from .yardsticks import CERTAIN, LIKELY
+from .points import find_peaks, fit_points
+from .sizes import common_size
+from .solver import Solver
+from .yardsticks import SURE
 
 # The share of the variance that peaks must hold: less tries the slow point fit oftener.
 DOMINANCE = 0.7
-# The variance, in cells², of a source that is resolved: less is fooled by blends.
-WIDENED = 0.4
+# The most error, in cells², of a variance that is of use: more gambles on faint stars.
+VAGUE = 0.6
 # The most clumping of lone sources, 1 if random: more takes a cell's spots for stars.
 CLUMPING = 1.5
 # How far from round to ridged their tops may be: more takes filaments for stars.
@@ -24,55 +25,32 @@ RIDGE = 0.35
 
 def judge_sources(
     solver: Solver, guide: Guide, *, is_rising: bool, is_resampled: bool
-) -> tuple[bool, bool]:
-    """Tell whether the scene is mostly lone sources, and whether they are points."""
-    gain = guide.gain
-    blur, peaks, estimate = solver.blur, find_peaks(solver, gain), solver.x
+) -> tuple[bool, float | None]:
+    """Tell whether the scene is mostly lone sources, and their variance if known."""
+    blur, peaks, estimate = solver.blur, find_peaks(solver, guide.gain), solver.x
     whole = blur.forward(estimate)
     light = whole - blur.forward(peaks.ground)
     if not peaks.cells.size or light.var() < DOMINANCE * whole.var():
-        return False, False
+        return False, None
     if _roundness(estimate - peaks.ground, blur) < 1 - RIDGE / len(blur.grid):
-        return False, False
-    patience = solver.patience
-    loss = fit_points(solver, guide, peaks)[0]
-    fitted, misfit = solver.x, solver.misfit
-
-    def misfits(variance: float) -> Array:
-        """Return the misfit in blocks about the size of a star."""
-        loss.variance, solver.x = variance, fitted
-        solver.run(loss, 0.0, steps=TRIAL_STEPS)
-        mean, counts = misfit.mean(loss.transform(solver.x)), misfit.counts
-        rows = misfit.valid * (mean - counts * np.log(mean.astype(float))) / gain
-        rows = rows.reshape(blur.shape)
-        for axis, width in enumerate(np.maximum(blur.widths, 1)):
-            starts = np.arange(0, blur.shape[axis], round(8 * width))
-            rows = np.add.reduceat(rows, starts, axis)
-        return rows
-
-    # Points in a row or a heap stand for something larger.
-    are_lone = _clumping(blur.crop(loss.points(fitted)), blur.widths) < CLUMPING
-    are_points = False
-    if are_lone and not is_resampled:  # which spreads a point over cells
-        exact = misfits(0.0)
-        # No block outweighs the price of a star, or a close pair would outvote all.
-        narrow, wide = (
-            float(np.clip(misfits(variance) - exact, -PRICE, PRICE).sum())
-            for variance in (-WIDENED, WIDENED)
-        )
-        # The vertex of the parabola through the three is the sources' variance.
-        bend, decisive = narrow + wide, CERTAIN**2 / 3
-        vertex = (narrow - wide) / (2 * bend) if bend > 0 else np.inf
-        # Few photons make points seem narrower than the PSF, the more on an empty sky,
-        # where the ground takes their stray photons.
-        is_dark = np.median(peaks.noise) < LIKELY * gain
-        least = -np.inf if is_dark else -0.25 if is_rising else -1.25
-        are_points = bend > decisive and least < vertex < 2 / 3
-        are_points |= bool(is_dark and wide > -PRICE)
-        # Sources clearly narrower than the PSF could be anything.
-        are_lone = are_points or is_dark or narrow >= 0 or wide - narrow <= decisive
+        return False, None
+    patience, known = solver.patience, None
+    loss = fit_points(solver, guide, peaks, 0.0)[0]
+    are_lone = True
+    if not is_resampled:  # the errors assume white noise
+        size = common_size(loss, solver.x, guide.gain)
+        if size.guess:  # the step from points falls short, so take one from beyond
+            loss = fit_points(solver, guide, peaks, size.guess + size.error)[0]
+            size = common_size(loss, solver.x, guide.gain)
+        # Sources narrower than the PSF could be anything.
+        are_lone = size.variance > -SURE * size.error
+        is_narrow = size.variance < -(1 if is_rising else SURE) * size.error
+        if not is_narrow and size.error < VAGUE:
+            known = size.guess
+    # Sources in a row or a heap stand for something larger.
+    clumping = _clumping(blur.crop(loss.points(solver.x)), blur.widths)
     solver.x, solver.patience = estimate, patience
-    return bool(are_lone), are_points
+    return (are_lone, known) if clumping < CLUMPING else (False, None)
 
 
 def _roundness(peaks: Array, blur: Blur) -> float:

@@ -103,6 +103,15 @@ def test_a_close_pair_is_parted_and_the_sky_under_it_is_level(seed):
     assert np.quantile(restored[24:37, 24:40], 0.1) > 0.7 * truth.min()
 
 
+@pytest.mark.parametrize("width", [0.6, 1.0])
+def test_stars_a_little_wider_than_the_psf_keep_their_size(width):
+    truth = 2e4 * ndimage.gaussian_filter(stars(), width)
+    image = observe(truth, PSF)
+    restored = deconvolve(image, PSF)
+    assert restored.max() == pytest.approx(truth.max(), rel=0.2)
+    assert error(restored, truth) < best_richardson_lucy(image, PSF, truth)
+
+
 def test_a_background_that_touches_zero_leaves_the_result_positive(rng):
     background = np.broadcast_to(np.linspace(0, 20, 64), (64, 64))
     image = observe(300 * stars(), PSF) + rng.poisson(background)
@@ -165,5 +174,5 @@ def test_sparse_x_ray_counts(real_data):
     image = data["counts_4683"][64:192, 64:192]
     restored = deconvolve(image, data["psf_4683"])
     assert restored.sum() == pytest.approx(image.sum(), rel=0.03)
-    assert restored.max() > 2 * image.max()
+    assert restored.max() > 1.3 * image.max()  # Sgr A* is resolved, and stays so
     assert restored[:20].std() < 0.5 * image[:20].std()
