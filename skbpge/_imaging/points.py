@@ -94,7 +94,7 @@ def find_peaks(solver: Solver, gain: float) -> Peaks:
     ground += lack / (share + 0.03)  # and by nothing where no sky is near
     # A peak must stand out in the estimate, and to a filter matched to a point.
     sharp = smooth(x - ground, widths / 2) / 2
-    matched = smooth(image - ground, widths)
+    matched = 2 * smooth(image - ground, widths)  # the penalty halves a faint star
     peaks = dilate(np.minimum(sharp, matched) > LIKELY * scatter, [1] * x.ndim)
     cover = smooth(dilate(peaks, radii).astype(x.dtype), widths / 2)
     cells, above = np.flatnonzero(peaks), (cover * (x - ground)).ravel()

@@ -41,7 +41,10 @@ def common_size(loss: WithPoints, x: Array, gain: float) -> Size:
     # Points are as likely as all sizes up to a cell, and those are alike.
     sizes = grid[grid >= 0]
     prior = -np.log(FINEST) * (sizes == 0)
-    guess = float(softmax(evidence[grid >= 0] + prior) @ sizes)
+    chances = softmax(evidence[grid >= 0] + prior)
+    # Too narrow a picture is much further from the truth than too wide a one.
+    mean = chances @ sizes
+    guess = float(mean + np.sqrt(chances @ (sizes - mean) ** 2) / 2)
     return Size(variance, error, guess if guess > FINEST else 0.0)
 
 

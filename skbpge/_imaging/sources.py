@@ -14,7 +14,7 @@ from .solver import Solver
 from .yardsticks import SURE
 
 # The share of the variance that peaks must hold: less tries the slow point fit oftener.
-DOMINANCE = 0.7
+DOMINANCE = 0.5
 # The most error, in cells², of a variance that is of use: more gambles on faint stars.
 VAGUE = 0.6
 # The most clumping of lone sources, 1 if random: more takes a cell's spots for stars.
