@@ -3,6 +3,8 @@
 Costs are counted in dense entries read, and never timed, so that fits repeat.
 """
 
+import numpy as np
+
 # Entries of X handled at a time: more need fewer calls, and fewer stay in the cache.
 BLOCK = 2**18
 # Entries that outgrow the cache. From here on a job is worth threads or lost digits,
@@ -18,3 +20,8 @@ VECTOR_COST = 60.0
 CALL_COST = 4e5
 # Work that nobody waits for, under a second: more buys certainty with time.
 AFFORDABLE = 1e9
+
+# glibc hands freed memory back to the system once it exceeds twice the largest block
+# yet freed, so each iteration would fault its temporaries in anew, at up to twice the
+# time. Freeing one untouched block of 30 MB, as any larger program does, prevents that.
+np.empty(30 * 2**20, np.uint8)
