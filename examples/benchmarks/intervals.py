@@ -46,7 +46,7 @@ def main():
     print(machine())
     tumours = np.load(DATA / "pcawg.npz")
     print("counts  rows under 1  present: least, most  absent: least, most  rejected")
-    for counts in (30, 100, 1000, 10000):
+    for counts in (30, 100, 300, 1000, 10000):
         covered, rejected, dark = map(
             np.array,
             zip(
