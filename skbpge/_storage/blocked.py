@@ -11,13 +11,13 @@ from scipy import sparse
 from .._checks import check_unmasked
 from .._numeric import Array, double
 from .dense import Dense, has_unit_stride
-from .design import Design, row_blocks
+from .design import Design, Swept, row_blocks
 from .sparse import Sparse
 
 Work = Callable[..., Any]
 
 
-class Blocked(Design):
+class Blocked(Swept):
     """Every operation as work on each block, joined or summed in a fixed order."""
 
     @abstractmethod
@@ -33,12 +33,6 @@ class Blocked(Design):
 
     def row_power(self, weights: Array) -> Array:
         return np.concatenate(self._each(partial(_call, "row_power", weights)))
-
-    def adjoint(self, v: Array) -> Array:
-        return self.sweep([v])[0]
-
-    def gram(self, scale: Array, columns: Array | None = None) -> Array:
-        return self.sweep([], scale, columns)[0]
 
     def sweep(
         self,

@@ -140,7 +140,17 @@ class Design(ABC):
         return function(self, *row_values)
 
 
-class WithIntercept(Design):
+class Swept(Design):
+    """A design that defines ``sweep``, and takes its parts from there."""
+
+    def adjoint(self, v: Array) -> Array:
+        return self.sweep([v])[0]
+
+    def gram(self, scale: Array, columns: Array | None = None) -> Array:
+        return self.sweep([], scale, columns)[0]
+
+
+class WithIntercept(Swept):
     """A real X with a last column of ones."""
 
     is_complex = False
@@ -168,12 +178,6 @@ class WithIntercept(Design):
 
     def forward_all(self, x: Array) -> Array:
         return self.base.forward_all(x[:, :-1]) + x[:, -1:]
-
-    def adjoint(self, v: Array) -> Array:
-        return self.sweep([v])[0]
-
-    def gram(self, scale: Array, columns: Array | None = None) -> Array:
-        return self.sweep([], scale, columns)[0]
 
     def sweep(
         self,
