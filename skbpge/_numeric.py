@@ -45,9 +45,9 @@ def abs2(a: Array) -> Array:
     """Return |a|², entry by entry."""
     if a.dtype.kind != "c":
         return a * a
-    size = np.abs(a)  # vectorised, which strided real and imaginary parts are not
-    size *= size
-    return size
+    square = np.square(a.real)
+    square += np.square(a.imag)
+    return square
 
 
 def as_real(a: Array) -> Array:
