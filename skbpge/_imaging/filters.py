@@ -50,14 +50,6 @@ def smooth(image: Array, widths: Iterable[float]) -> Array:
     return image
 
 
-def widen(image: Array, variance: float) -> Array:
-    """Add a small variance along each axis, by a blur that is its own adjoint."""
-    passes = math.ceil(3 * variance)  # three taps are most like a bell at a third
-    for axis in list(range(image.ndim)) * passes:
-        image = image + variance / passes * (neighbour_mean(image, axis) - image)
-    return image
-
-
 def dilate(image: Array, radii: Iterable[int]) -> Array:
     """Return the largest value within this distance along each axis."""
     for axis, radius in enumerate(radii):

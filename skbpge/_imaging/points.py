@@ -1,14 +1,16 @@
 """Star fields: a smooth ground plus points."""
 
+import math
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 from scipy.special import expit, softmax
 
-from .._numeric import TINY, Array, inner
+from .._numeric import SINGLE_EPS, TINY, Array, inner
 from ..engine import Point
-from .filters import dilate, erode, neighbour_mean, smooth, widen
+from .filters import dilate, erode, neighbour_mean, smooth
 from .guidance import Guide
 from .objective import Objective
 from .solver import FINE, TRIAL_STEPS, Solver
@@ -71,6 +73,22 @@ class WithPoints(Objective):
         ground = self.ground.curvature(Point(self.ground, point.x[:n], point.z))
         light = np.maximum(point.x[n:], 0) + 0.3 * self.noise
         return np.concatenate([ground, 1 / light])
+
+
+def widen(image: Array, variance: float) -> Array:
+    """Add a variance along each axis; unlike ``smooth``, this is its own adjoint."""
+    for axis in range(image.ndim if variance > 0 else 0):
+        image = ndimage.correlate1d(image, _bell(variance), axis, mode="reflect")
+    return image
+
+
+@lru_cache(1)
+def _bell(variance: float) -> Array:
+    """Return weights with just this variance, however small."""
+    passes = math.ceil(3 * variance)  # three taps are most like a bell at a third
+    side = variance / passes / 2
+    bell = reduce(np.convolve, [np.array([side, 1 - 2 * side, side])] * passes)
+    return bell[bell > SINGLE_EPS]
 
 
 def find_peaks(solver: Solver, gain: float) -> Peaks:

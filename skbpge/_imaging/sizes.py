@@ -7,8 +7,8 @@ from scipy import ndimage, stats
 from scipy.special import softmax
 
 from .._numeric import EPS, TINY, Array
-from .filters import dilate, smooth, widen
-from .points import WithPoints
+from .filters import dilate, smooth
+from .points import WithPoints, widen
 from .yardsticks import REACH
 
 # What a measured variance may be off by in any light: less takes points for discs.

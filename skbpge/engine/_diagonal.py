@@ -81,7 +81,7 @@ class DiagonalKernel(QuadraticKernel):
                 t * self._rows[0] if len(t) == 1 else t @ self._rows
             )
             free, before = x > 0, free
-            if np.array_equal(free, before):
+            if not np.count_nonzero(free != before):
                 return np.maximum(x, 0.0, out=x)
         return None
 
@@ -133,7 +133,7 @@ class _WeightedGram:
             return np.array([[inner(rows[0], weights * rows[0])]])
         # A new step size rescales all the weights, so they are kept relative.
         scale = float(np.max(weights)) or 1.0
-        weights = np.broadcast_to(weights / scale, rows.shape[1:])
+        weights = np.divide(weights, scale, out=np.empty(rows.shape[1]))
         before, gram = self.last or (np.zeros_like(weights), 0.0)
         changed = np.flatnonzero(np.abs(weights - before) > 4 * EPS * weights)
         part = rows.take(changed, axis=1)

@@ -81,7 +81,8 @@ def test_fit_agrees_with_another_solver(scan, penalty):
 def test_it_saves_iterations(scan, monkeypatch):
     est = PoissonInverseRegressor(kernel="diagonal")
     X, y = scan
-    frames = np.random.default_rng(0).poisson(y, (3, len(y)))  # one count is noisy
+    mean = X @ PoissonInverseRegressor(tol=0.1).fit(X, y, background=2).coef_ + 2
+    frames = np.random.default_rng(0).poisson(mean, (3, len(y)))  # one fit is a gamble
 
     def steps():
         return sum(est.fit(X, frame, background=2).n_iter_ for frame in frames)

@@ -159,8 +159,8 @@ class Diagonal:
         bend = np.maximum(pull, LEAST_COUNT * likelihood.weights)
         bend *= ratio
         top, high = inner(bend, image), ratio.max()
-        # Ratios within the headroom count as one, which saves a product.
-        is_even = high > 0 and ((ratio == 0) | (HEADROOM * ratio >= high)).all()
+        # Ratios within the headroom of their middle count as one, and save a product.
+        is_even = high > 0 and ((ratio == 0) | (HEADROOM**2 * ratio >= high)).all()
         del image, ratio
         if not is_even or loss.term.smooth is not None:
             del pull

@@ -22,6 +22,8 @@ from .program import Program
 # Columns are copied once at most this share of them is needed: a higher one makes
 # products cheap sooner, and copies more often.
 SHARE = 0.8
+# Zeros kept for each needed column: more make products dearer, and copies rarer.
+SPARE = 0.03
 
 
 @dataclass(frozen=True)
@@ -142,7 +144,7 @@ def _rounds(
 
 
 def _chosen(whole: Part, part: Part, point: Point, previous: Array) -> Part:
-    """Return the part for the next run: all that moves or wants to."""
+    """Return the part for the next run: all that moves or wants to, and some zeros."""
     needed = (point.x != 0) | (previous != 0)
     if part is whole and np.count_nonzero(needed) > SHARE * whole.width:
         return whole  # known without the product for the gradient
@@ -154,6 +156,8 @@ def _chosen(whole: Part, part: Part, point: Point, previous: Array) -> Part:
         return part
     if count > SHARE * whole.width:
         return whole
-    columns = np.flatnonzero(needed)
-    cut = program.on(columns) if count else None
+    order = np.where(needed, -np.inf, point.gradient / program.price)
+    count += int(SPARE * count)
+    columns = np.sort(np.argpartition(order, count)[:count])
+    cut = program.on(columns)
     return whole if cut is None else Part(cut, columns, whole.width)

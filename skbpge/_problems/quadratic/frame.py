@@ -21,11 +21,12 @@ EVEN_NORMS = 3.0
 
 @dataclass(frozen=True)
 class Start:
-    """A start, what it cost, and whether it is worth a full fit."""
+    """A start, what it cost, whether it is worth a full fit, and its z if known."""
 
     x: Array
     cost: float = 0.0
     is_promising: bool = True
+    z: Array | None = None
 
 
 def random_vector(rng: np.random.Generator, power: Array, is_complex: bool) -> Array:

@@ -102,8 +102,8 @@ class Trimming:
 
     def _refit(self, x: Array, mask: Array) -> tuple[Array, bool]:
         """Take some steps; tell also whether more would change little."""
-        rough = {"tol": ROUGH_TOL, "max_iter": 2 * TRIAL_STEPS, "callback": None}
-        result = self.without(mask).run(x, **rough)
+        search = self.without(mask)
+        result = search.run(x, tol=ROUGH_TOL, max_iter=2 * TRIAL_STEPS, callback=None)
         values = result.history["objective"]
         return result.x, result.stop_reason != "max_iter" or values[-1] >= 0.9 * values[
             0

@@ -1,6 +1,7 @@
 """Which starts to try, and in what order."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain, count, islice
 
@@ -99,11 +100,12 @@ class Plan:
         if not starts.looks_gaussian:
             return
         start = starts.spectral()
-        errors = self.weights * abs2(self.model(start.x) - y)
+        z = self.model.transform(start.x)
+        errors = self.weights * abs2(abs2(z) - y)
         inside = errors[:: self._sample.stride].mean()
         floor = EXACT * np.mean(self.weights * y * y)
         if errors.mean() <= 3 * inside + floor:
-            yield start
+            yield replace(start, z=z)
 
     @cached_property
     def _frame(self) -> Frame:

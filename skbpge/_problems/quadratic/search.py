@@ -38,8 +38,8 @@ class Search:
     verdict: Verdict
     settings: Settings
 
-    def run(self, x0: Array, **changes: Any) -> Result:
-        """Run the engine once."""
+    def run(self, x0: Array, z: Array | None = None, **changes: Any) -> Result:
+        """Run the engine once, from x0, whose image z may be known."""
         loss, g, plan = self.loss, self.g, self.plan
         settings = replace(self.settings, **changes)
         optimality = QuadraticOptimality(loss, g, plan.power)
@@ -51,11 +51,12 @@ class Search:
             step = settings.fixed_step(3 * float(rows.weights @ plan.norms**2) + mu, mu)
             kernel = QuarticKernel()
         parts = {"kernel": kernel, "penalty": g, "step": step, "optimality": optimality}
-        return settings.run(loss, self._inside(x0), **parts)
+        return settings.run(loss, self._inside(x0, z), **parts)
 
-    def _inside(self, x: Array) -> Point:
+    def _inside(self, x: Array, z: Array | None) -> Point:
         """Return a start in the domains of g and of the likelihood."""
-        x = x * self.plan.live if self.loss.term.is_net else x
+        if self.loss.term.is_net and not self.plan.live.all():
+            x, z = x * self.plan.live, None
         for nudge in (0.0, EXACT**0.5):  # a count cannot have a mean of exactly zero
             if nudge:
                 model, rng = self.loss.model, np.random.default_rng(0)
@@ -68,7 +69,8 @@ class Search:
                     * self.plan.live
                 )
             is_free = self.loss.term.is_net and math.isfinite(self.g.value(x))
-            point = Point(self.loss, x if is_free else projected(self.g, x))
+            z = z if is_free and not nudge else None
+            point = Point(self.loss, x if is_free else projected(self.g, x), z)
             if math.isfinite(point.value):
                 break
         return point
@@ -95,7 +97,7 @@ class Search:
                 steps = math.inf
                 if is_auto and best is not None:
                     steps = min((budget - spent) / cost, 4 * best.n_iter)
-                result = self._from(start.x, steps, best)
+                result = self._from(start, steps, best)
                 spent += result.n_iter * cost
                 if result.stop_reason == "callback":
                     return result
@@ -128,10 +130,13 @@ class Search:
         assert best is not None
         return best
 
-    def _from(self, x: Array, steps: float, rival: Result | None) -> Result:
+    def _from(self, start: Start, steps: float, rival: Result | None) -> Result:
         """Fit from a start, but past so many steps only if it is beating the rival."""
         limit = int(min(self.settings.max_iter, max(steps, ROUGH_STEPS / 5)))
-        runs = [self.run(v, max_iter=limit) for v in turned(self.loss, x)]
+        runs = [
+            self.run(x, start.z if x is start.x else None, max_iter=limit)
+            for x in turned(self.loss, start.x)
+        ]
         result = min(runs, key=lambda run: run.objective)
         is_cut = result.stop_reason == "max_iter" and limit < self.settings.max_iter
         is_ahead = rival is not None and result.objective < rival.objective
@@ -149,7 +154,7 @@ class Search:
         if isinstance(model, General):
             images = reflections(model, self.loss, result.x, self.plan.power)
         for x in images:
-            other = self._from(x, 0, result)
+            other = self._from(Start(x), 0, result)
             if other.objective < (1 - SAME) * result.objective:
                 return other
         return result
