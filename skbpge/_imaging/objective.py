@@ -79,6 +79,9 @@ class Misfit:
         np.divide(frame.counts, np.float64(unit), out=self.counts.reshape(blur.shape))
         self.counts += shift + floor * usual / unit * self.exposure
         self.least = 0.5 * max(float(np.min(self.background)), LIFT)
+        # Each of these spares passes over the pixels.
+        self._is_plain = frame.valid.all() and not _varies(frame.exposure)
+        self._is_lit = self.counts.min() >= self.least
         eps = float(np.finfo(dtype).eps)
         self.rounding = 16 * eps * math.sqrt(inner(self.counts, self.counts))
 
@@ -91,11 +94,11 @@ class Misfit:
         total, least = 0.0, self.least
         for part in chunks(0, len(z)):
             y, exposure = self.counts[part], _at(self.exposure, part)
-            mean = exposure * z[part]
-            mean += _at(self.background, part)
+            mean = z[part] if self._is_plain else exposure * z[part]
+            mean = mean + _at(self.background, part)
             # Only extrapolated points fall below the least: go on along the tangent.
             held = mean if mean.min() >= least else np.maximum(mean, least)
-            anchor = np.maximum(y, least)
+            anchor = y if self._is_lit else np.maximum(y, least)
             terms = np.log(anchor / held)
             terms *= y
             terms += held - anchor
@@ -106,7 +109,9 @@ class Misfit:
                 exposure = exposure * self.valid[part]
             total += float(terms.sum())
             if slopes is not None:
-                np.multiply((held - y) / held, exposure, out=slopes[part])
+                np.divide(held - y, held, out=slopes[part])
+                if not self._is_plain:
+                    slopes[part] *= exposure
         return total
 
     def slopes(self, z: Array) -> Array:

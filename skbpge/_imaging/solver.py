@@ -26,7 +26,7 @@ SPAN = 5
 ROUGH = 0.03
 # For a last pass: less sharpens faint detail a little more, slowly.
 FINE = 0.01
-# Steps after which a guide is renewed, or a large image's test eased: more are slower.
+# Steps after which a guide is renewed: more are slower, and break filaments into beads.
 STAGE = 12
 # Steps by which one model is tried against another: more judge better, and cost both.
 TRIAL_STEPS = 20
@@ -81,7 +81,7 @@ class Solver:
         )
         self.x: Array = self.misfit.start()
         self.n_iter, self.converged = 0, True
-        self.patience = STAGE if settings.is_large else math.inf
+        self.patience = 2 * SPAN if settings.is_large else math.inf
 
     def flexure(self, theta: float) -> Bending:
         """Return the first pass's penalty."""
@@ -141,12 +141,13 @@ class Solver:
         if len(self.blur.grid) == 1 and kind is PixelKernel:
             share *= share  # a line's steps are cheap, and its ripples the last to go
         due, taken, negligible = 0, 0, 0.0
+        first = SPAN if self.settings.is_large else 3  # a refit costs a third of a step
 
         def refit(point: Point, constant: float) -> Kernel:
             nonlocal kernel, due
             if taken >= due:
                 kernel = None  # frees the old one first
-                kernel, due = kind(loss, point), next_refit(max(taken + 1, 3))
+                kernel, due = kind(loss, point), next_refit(max(taken + 1, first))
             return kernel
 
         def optimality(point: Point, objective: float) -> float:
