@@ -37,7 +37,7 @@ def block_size(design: Design, n: int, term: Term, settings: Settings) -> int:
     is_plain &= settings.kernel == "auto" and settings.stopping == "optimality"
     is_plain &= term.is_net and not (settings.is_fixed or settings.callback)
     is_small = m * n * n <= LARGE and (n <= newton.FEW_UNKNOWNS or n <= m)
-    size = min(BLOCK // (2 * m), LARGE // (n * n))
+    size = min(BLOCK // m, LARGE // (n * n))
     return size if is_plain and is_small and design.stored and size >= FEWEST else 1
 
 
