@@ -102,8 +102,8 @@ def disk_to_disk(megabytes, limit, workers, max_iter):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seams", metavar="FIGURE", help="compare, and save a picture")
-    parser.add_argument("--megabytes", type=float, default=1800, help="of the stack")
-    parser.add_argument("--limit", type=float, default=600, help="megabytes a worker")
+    parser.add_argument("--megabytes", type=float, default=2600, help="of the stack")
+    parser.add_argument("--limit", type=float, default=800, help="megabytes a worker")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--max-iter", type=int, default=5000, help="of each pass")
     args = parser.parse_args()

@@ -1,8 +1,9 @@
 """Ptychography with photon noise and a background, against PIE.
 
 PIE has the known probe, the background in its projection, the best of three step sizes,
-and is stopped when it is within 5% of its least error, by peeking at the truth. We are
-stopped at that error too; the default fit, which runs to its own test, is shown beside.
+and is stopped when it is within 5% of its least error in 40 sweeps, by peeking at the
+truth. We are stopped at that error too; the default fit, which runs to its own test, is
+shown beside.
 """
 
 import warnings
