@@ -1,4 +1,4 @@
-"""Whether a scene is mostly lone sources, and whether those are points."""
+"""Whether a scene is mostly lone sources, and of what size."""
 
 from itertools import product
 
@@ -74,10 +74,8 @@ def _clumping(points: Array, widths: Array) -> float:
     # One bright pair, or the core of a cluster, must not speak for the whole field.
     heap = np.unravel_index(np.argmax(smooth(points, widths)), points.shape)
     reach = np.ceil(2 * widths).astype(int)
-    rest = points.copy()
-    rest[
-        tuple(slice(max(i - r, 0), i + r + 1) for i, r in zip(heap, reach, strict=True))
-    ] = 0
+    rest, pairs = points.copy(), zip(heap, reach, strict=True)
+    rest[tuple(slice(max(i - r, 0), i + r + 1) for i, r in pairs)] = 0
     return min(_contrast(points, widths), _contrast(rest, widths))
 
 
