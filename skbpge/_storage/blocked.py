@@ -98,9 +98,10 @@ def stored(matrix: Any) -> Dense | Sparse:
     if matrix.format not in ("csr", "csc"):
         matrix = matrix.tocsr()
     kind = sparse.csr_array if matrix.format == "csr" else sparse.csc_array
+    is_canonical = matrix.has_canonical_format  # which SciPy remembers
     data = matrix.data.astype(dtype, copy=False)
     matrix = kind((data, matrix.indices, matrix.indptr), matrix.shape)
-    if not matrix.has_canonical_format:
+    if not is_canonical:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     return Sparse(matrix)

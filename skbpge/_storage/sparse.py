@@ -98,12 +98,20 @@ class Sparse(Design):
             check_entries(self.matrix.data, nonnegative)
 
     def subset(self, k: int, count: int) -> tuple[Array, Design] | None:
-        m, d = self.shape
-        if not self._by_rows or self.matrix.nnz < 4 * count * d:
+        if not self._by_rows or self.matrix.nnz < 4 * count * self.shape[1]:
             return None  # a subset must still see every column several times
-        # Rows come view by view, so each subset takes eight runs of them, far apart.
-        rows = np.flatnonzero(np.arange(m) * (8 * count) // m % count == k)
+        m, runs = self.shape[0], self._views if self._views >= 2 * count else 8 * count
+        edges = np.arange(runs + 1) * m // runs
+        rows = np.concatenate(
+            [*map(np.arange, edges[k:-1:count], edges[k + 1 :: count])]
+        )
         return rows, Sparse(self.matrix[rows])
+
+    @cached_property
+    def _views(self) -> int:
+        """How often the rows' lengths repeat, as they do from view to view."""
+        swing = np.abs(np.fft.rfft(np.diff(self.matrix.indptr)))
+        return 1 + int(swing[1:].argmax()) if len(swing) > 1 else 1
 
     def columns(self, index: Array) -> Design | None:
         return Sparse(self._by_columns[:, index])
@@ -116,6 +124,8 @@ class Sparse(Design):
 
 def _cut(matrix: Any, count: int) -> list[tuple[slice, Any, Any]]:
     """Cut a CSR matrix into bands of equal work, each with its transpose."""
+    if count == 1:
+        return [(slice(None), matrix, matrix.T)]
     n_rows, width = matrix.shape
     cuts = np.searchsorted(matrix.indptr, np.arange(1, count) * matrix.nnz // count)
     bands = []

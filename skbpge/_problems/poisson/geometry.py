@@ -8,10 +8,12 @@ import numpy as np
 
 from ..._numeric import TINY, Array, inner
 from ...engine import BurgKernel, DiagonalKernel, HessianKernel, Kernel, Point
+from ...engine._nested import NestedKernel
 from ...engine._rules import HEADROOM
 from .. import newton
 from .deflation import StiffDirections
 from .program import Program
+from .rays import Rays
 
 # The diagonal kernel is EM's at x plus this many times the mean positive entry:
 # higher frees zeros sooner, and lower lets bright entries take longer steps.
@@ -46,7 +48,7 @@ class LiveBurgKernel(BurgKernel):
 class Geometry(newton.Switch):
     """Supplies each step's kernel: diagonal, Hessian, or one and then the other."""
 
-    first_order: Diagonal
+    first_order: Diagonal | Nested
     newton: Hessian
 
     @classmethod
@@ -66,7 +68,9 @@ class Geometry(newton.Switch):
 
         may_deflate = term.is_net and StiffDirections.pay_on(design)
         return cls(
-            Diagonal(program, may_deflate),
+            Nested(program, program.rays)
+            if program.rays
+            else Diagonal(program, may_deflate),
             Hessian(program, SCORING_STEPS if is_cold else 0),
             newton.iteration_cost(design),
             threshold,
@@ -76,13 +80,9 @@ class Geometry(newton.Switch):
 
     def moved(self, program: Program, source: Array) -> Geometry:
         """Go on with a program whose column j was ``source[j]``, or is new if < 0."""
-        diagonal = Diagonal(program, self.first_order.may_deflate)
-        diagonal.step = self.first_order.step
-        if self.first_order.stiff and not self.is_newton:
-            diagonal.stiff = self.first_order.stiff.moved(program.loss, source)
         cost = newton.iteration_cost(program.loss.design)
         twin = Geometry(
-            diagonal,
+            self.first_order.moved(program, None if self.is_newton else source),
             Hessian(program, 0),
             cost,
             self.threshold,
@@ -132,6 +132,14 @@ class Diagonal:
             self.stiff.observe(point)
         return self._kernel
 
+    def moved(self, program: Program, source: Array | None) -> Diagonal:
+        """Go on with other columns, and with the stiff directions given ``source``."""
+        twin = Diagonal(program, self.may_deflate)
+        twin.step = self.step
+        if self.stiff and source is not None:
+            twin.stiff = self.stiff.moved(program.loss, source)
+        return twin
+
     def _fitted(self, point: Point, constant: float) -> Kernel:
         program, loss, price = self.program, self.program.loss, self.program.price
         factor = max(OVERLAP / constant, 1.0)
@@ -168,6 +176,50 @@ class Diagonal:
         # Hu is then a multiple of Xᵀ pull: the column sums minus the gradient.
         multiple = bend.sum() / pull.sum()
         return multiple * pull, multiple * (self.program.sums - point.gradient), top
+
+
+class Nested:
+    """Scales the model of an X that sums along rays to the Hessian."""
+
+    def __init__(self, program: Program, rays: Rays) -> None:
+        self.program, self.rays = program, rays
+        self.step, self._due, self._factor = 0, 0, 1.0
+        self._curvature: Array
+
+    def __call__(self, point: Point, constant: float) -> Kernel:
+        step, self.step = self.step, self.step + 1
+        if step >= self._due:  # it follows the means, which settle long before x does
+            self._due, self._curvature = (
+                step + newton.MAX_REFIT_GAP,
+                self._fitted(point),
+            )
+        # A new kernel starts from an L of at most 1, so it takes over what is above.
+        self._factor *= max(constant, 1.0)
+        diagonal = self._curvature.copy()
+        self.program.loss.term.add_curvature(diagonal, point.x)
+        newton.check_curvature(diagonal)
+        scale = np.sqrt(self._factor * self._curvature)
+        return NestedKernel(self._factor * diagonal, self.rays.tree, scale)
+
+    def moved(self, program: Program, source: Array | None) -> Nested:
+        """Go on with other columns."""
+        assert program.rays
+        twin = Nested(program, program.rays)
+        twin._factor = self._factor
+        return twin
+
+    def _fitted(self, point: Point) -> Array:
+        """Return the Hessian's diagonal, in the scale that the tree needs."""
+        program, likelihood = self.program, self.program.loss.likelihood
+        bend = np.maximum(likelihood.pull(point.z), LEAST_COUNT * likelihood.weights)
+        bend /= likelihood.mean(point.z)
+        sums = program.loss.sweep(point, bend)[0] / self.rays.entries
+        sums = np.maximum(sums, LEAST_CURVATURE * sums.mean())
+        diagonal = sums * self.rays.entries**2
+        model = self.rays.tree.square(np.sqrt(diagonal) * program.unit)
+        top = inner(bend * program.image, program.image)
+        # Moves across the squares' borders meet about twice the curvature it shows.
+        return diagonal * (2 * top / (model + TINY)) + TINY**0.5
 
 
 class Hessian:

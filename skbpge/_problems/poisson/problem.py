@@ -19,7 +19,7 @@ from .batch import PoissonBatch, SmallMatrix
 from .certificate import dual_gap
 from .geometry import LiveBurgKernel
 from .program import PoissonLoss, Program
-from .subsets import from_subsets
+from .rays import Rays, rays_of
 from .working_set import descend
 
 # The signal is taken to be at least this share of the counts, and on a grid an unknown
@@ -101,7 +101,6 @@ class PoissonProblem:
             result = replace(result, objective=point.value + program.g.value(point.x))
         else:
             is_cold = task.start is None
-            start = from_subsets(program, start) if is_cold else start
             result, program, point = descend(program, start, settings, is_cold=is_cold)
         gap, loss = None, program.loss
         if loss.term.is_net:
@@ -176,7 +175,14 @@ class PoissonProblem:
             y, self.weights, background, self.exposure, is_cautious=not is_burg
         )
         loss = PoissonLoss(self.design, rows, term)
-        return Program(loss, g, level * unit, level * image, self.sums, price), left_out
+        rays = self._rays if isinstance(g, Net) and level and not is_burg else None
+        parts = level * unit, level * image, self.sums, price, rays
+        return Program(loss, g, *parts), left_out
+
+    @cached_property
+    def _rays(self) -> Rays | None:
+        weights = self.weights * (1.0 if self.exposure is None else self.exposure)
+        return rays_of(self.design, weights, self.sums)
 
     def _unit_and_price(self, term: Term, surcharge: Any) -> tuple[Array, Array]:
         """Return the shape of the default start, and each unknown's price."""
@@ -220,7 +226,7 @@ class PoissonProblem:
     def start(self, task: Task, program: Program, is_burg: bool) -> Point:
         """Return the task's start or the default one, inside the domains of f and g."""
         loss, unit, live = program.loss, program.unit, program.unit > 0
-        if task.start is None and loss.term.is_net:
+        if task.start is None and isinstance(program.g, Net):
             return Point(loss, unit, program.image)
         x = unit if task.start is None else np.where(live, task.start, 0.0)
         if len(x) > self.n_features and not task.is_warm:

@@ -13,6 +13,7 @@ from ...engine import Convex, Point
 from ...engine._convex import Net, restricted
 from ..term import PenalisedLoss, Term
 from .certificate import optimality
+from .rays import Rays
 
 
 class PoissonLoss(PenalisedLoss):
@@ -60,6 +61,7 @@ class Program:
     image: Array  # X @ unit
     sums: Array  # Xᵀw
     price: Array  # what a unit of each unknown adds to the objective; positive
+    rays: Rays | None = None
 
     def slopes(self, point: Point) -> Array:
         """Return the objective's least slope in each unknown, over its price."""
@@ -86,7 +88,8 @@ class Program:
         g, unit = restricted(self.g, columns, 0 * self.unit), self.unit[columns]
         loss = PoissonLoss(design, self.loss.likelihood, Term(unit.shape))
         sums, price = self.sums[columns], self.price[columns]
-        return Program(loss, g, unit, design.forward(unit), sums, price)
+        rays = self.rays and self.rays.on(columns)
+        return Program(loss, g, unit, design.forward(unit), sums, price, rays)
 
     def exact(self) -> Program:
         """Return the program with products in double precision, where X allows it."""

@@ -1,38 +1,108 @@
-"""A start from ordered subsets of the views, as in OSEM.
+"""Starts from ordered subsets of the views: a pass over X, in many small steps.
 
-One pass over X, in many small steps, finds the coarse image for which the engine would
-need a dozen passes. It does not converge, so the engine does the rest.
+The first pass, as in OSEM, finds the coarse image for which the engine would need a
+dozen. A smooth penalty keeps steps short whatever the kernel, so then a pass follows
+each step of the engine, whose gradient cancels the subsets' noise as in SVRG. A pass
+proves nothing: it counts only if it lowers the objective, and the engine ends the fit.
 """
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._costs import CALL_COST
+from ..._costs import CALL_COST, MEMORY
 from ..._likelihoods import Poisson
+from ..._numeric import TINY, Array
+from ..._storage import Design
 from ...engine import Point
 from .program import Program
 
-# More subsets get further in the one pass, and leave more of their noise.
+# More subsets get further in one pass, and leave more of their noise.
 SUBSETS = 16
+# The momentum of their steps: more gets further, until it piles up their noise.
+MOMENTUM = 0.85
+# Their length, over the safe one: more gets further, but momentum allows only 4/3.
+LENGTH = 1.2
 
 
-def from_subsets(program: Program, start: Point) -> Point:
-    """Return a better start than this one, if X has subsets and they give one."""
-    design, whole, x = program.loss.design, program.loss.likelihood, start.x
-    if design.cost < SUBSETS * CALL_COST:
-        return start
-    # Reversing the bits puts the subsets that follow each other far apart.
-    for k in sorted(range(SUBSETS), key=lambda k: f"{k:08b}"[::-1]):
+class Subset(NamedTuple):
+    """Some views, with their part of X and of the likelihood."""
+
+    rows: Array
+    design: Design
+    likelihood: Poisson
+
+
+class Passes:
+    """The passes of one fit. They stay ``is_open`` for as long as they pay."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.repeats = program, program.loss.term.smooth is not None
+        self.is_open = program.loss.design.cost >= SUBSETS * CALL_COST
+        self._held: list[Subset] = []
+        # The last small step, and how many led up to it.
+        self._move: Array | float = 0.0
+        self._run = 0
+
+    def first(self, start: Point) -> Point:
+        """Return a better start than this one, if X has subsets and they give one."""
+        point = self._lower(start, np.zeros(len(start.z)), np.zeros(len(start.x)))
+        self._move, self._run = 0.0, 0  # its momentum is mostly noise
+        return point
+
+    def after(self, point: Point, anchor: Point) -> Point:
+        """Return a point as good or better, given a nearby one with its gradient."""
+        loss, gradient = self.program.loss, anchor.gradient.copy()
+        loss.term.add(gradient, -anchor.cache["penalty_slope"])
+        return self._lower(point, loss.likelihood.slope(anchor.z), gradient)
+
+    def _lower(self, start: Point, slopes: Array, gradient: Array) -> Point:
+        x = self._pass(start.x, slopes, gradient) if self.is_open else start.x
+        self.is_open = False
+        if x is start.x:
+            return start
+        point, g = Point(self.program.loss, x), self.program.g
+        self.is_open = point.value + g.value(x) < start.value + g.value(start.x)
+        return point if self.is_open else start
+
+    def _pass(self, x: Array, slopes: Array, gradient: Array) -> Array:
+        """Step on each subset, given some slopes of the rows and their adjoint."""
+        program, term = self.program, self.program.loss.term
+        for k, (rows, design, likelihood) in enumerate(self._held or self._subsets()):
+            y = x + min(self._run / (self._run + 1), MOMENTUM) * self._move
+            np.maximum(y, 0.5 * x, out=y)
+            if k % 4 == 0:  # EM's kernel, halfway to the flat start to free dark pixels
+                diagonal = 2 * program.price / (y + program.unit + TINY**0.5)
+                term.add_curvature(diagonal, y)
+                steps = LENGTH / diagonal
+            change = likelihood.slope(design.forward(y)) - slopes[rows]
+            slope = design.adjoint(len(slopes) / len(rows) * change)
+            slope += gradient
+            if term.smooth is not None:
+                term.add(slope, term.smooth.gradient(term.image(y)))
+            # A subset misses some unknowns' counts, so no entry may fall to zero.
+            y = np.maximum(program.g.prox(y - steps * slope, steps), y * (1 / SUBSETS))
+            x, self._move, self._run = y, y - x, self._run + 1
+        return x
+
+    def _subsets(self) -> Iterator[Subset]:
+        """Yield the subsets, if X has any, and hold them if they are wanted again."""
+        stored = self.program.loss.design.stored
+        # Reversing the bits puts the subsets that follow each other far apart.
+        order = sorted(range(SUBSETS), key=lambda k: f"{k:08b}"[::-1])
+        for subset in map(self._cut, order):
+            if subset is None:
+                return
+            if self.repeats and stored <= 4 * MEMORY:
+                self._held.append(subset)
+            yield subset
+
+    def _cut(self, k: int) -> Subset | None:
+        design, whole = self.program.loss.design, self.program.loss.likelihood
         found = design.subset(k, SUBSETS)
         if found is None:
-            return start
-        rows, part = found
-        background = np.broadcast_to(whole.background, whole.y.shape)[rows]
-        own = Poisson(whole.y[rows], whole.weights[rows], background)
-        slope = SUBSETS * part.adjoint(own.slope(part.forward(x)))
-        # The subsets only roughly share the column sums, so no entry may fall to zero.
-        x = x * np.maximum(1 - slope / program.price, 1 / SUBSETS)
-    point = Point(program.loss, x)
-    is_better = point.value + program.g.value(x) < start.value + program.g.value(
-        start.x
-    )
-    return point if is_better else start
+            return None
+        rows, background = found[0], np.broadcast_to(whole.background, whole.y.shape)
+        own = Poisson(whole.y[rows], whole.weights[rows], background[rows])
+        return Subset(*found, own)

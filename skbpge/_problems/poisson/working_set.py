@@ -18,6 +18,7 @@ from ..base import Settings
 from ..newton import next_refit
 from .geometry import Geometry, has_zeros
 from .program import Program
+from .subsets import Passes
 
 # Columns are copied once at most this share of them is needed: a higher one makes
 # products cheap sooner, and copies more often.
@@ -64,8 +65,11 @@ def descend(
     """Minimise; return the result, and the exact program with the last point."""
     driver = settings.driver()
     geometry = Geometry.named(settings.kernel, program, settings.tol, is_cold=is_cold)
-    position = begin(start, program.g, geometry)
-    position, geometry, reason = _rounds(program, position, geometry, driver, settings)
+    position, reason = _lead(program, start, geometry, driver, settings, is_cold)
+    if reason == "paused":
+        position, geometry, reason = _rounds(
+            program, position, geometry, driver, settings
+        )
     last, exact = position.last, program.exact()
     if exact is not program:  # single precision came close; double has the last word
         point = Point(exact.loss, last.point.x)
@@ -85,6 +89,33 @@ def descend(
     if driver.rows:
         driver.rows[-1][:2] = last.objective, residual
     return driver.result(last, residual, reason, is_fixed=False), exact, last.point
+
+
+def _lead(
+    program: Program,
+    start: Point,
+    geometry: Geometry,
+    driver: Driver,
+    settings: Settings,
+    is_cold: bool,
+) -> tuple[Position, str]:
+    """Take turns with passes over subsets; "paused" means that the fit goes on."""
+    passes, g = Passes(program), program.g
+    rule = Backtracking(settings.adaptive_step())
+    position = begin(passes.first(start) if is_cold else start, g, geometry)
+    while passes.is_open and passes.repeats and not geometry.is_newton:
+        iterates = iterate(position, g, geometry, rule, settings.extrapolation)
+        position, reason = driver.follow(
+            iterates, position, program.optimality, lambda now: True
+        )
+        if reason != "paused":
+            return position, reason
+        point = passes.after(position.last.point, position.previous)
+        last = position.last._replace(
+            point=point, objective=point.value + g.value(point.x)
+        )
+        position = Position(point, last, position.h, k=position.k)
+    return position, "paused"
 
 
 def _may_go_on(reason: str, driver: Driver) -> bool:

@@ -1,0 +1,94 @@
+"""Tomography: telling that X sums an image along rays, and the curvature that follows.
+
+Two pixels at a distance r then share rays in proportion to 1/r, so a pattern twice as
+large is twice as stiff. Sums over nested squares have that curvature at every scale,
+where a diagonal kernel is right at only one.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._costs import CALL_COST
+from ..._numeric import SAMPLE, Array, inner
+from ..._storage import Design, WithIntercept
+from ..._storage.dense import Dense
+from ...engine._nested import Tree
+
+
+@dataclass(frozen=True)
+class Rays:
+    """A model of XᵀX: the identity plus a tree, between the columns' own sizes."""
+
+    tree: Tree
+    # The typical size of each column's entries, up to a common factor.
+    entries: Array
+
+    def on(self, columns: Array) -> Rays:
+        """Return the model of some columns."""
+        return Rays(self.tree.on(columns), self.entries[columns])
+
+
+def rays_of(design: Design, weights: Array, sums: Array) -> Rays | None:
+    """Return the model, if one product bears it out. ``sums`` is Xᵀ ``weights``."""
+    is_other = design.is_local or isinstance(design, Dense | WithIntercept)
+    if is_other or design.is_remote or design.cost < CALL_COST:
+        return None
+    signs = np.random.default_rng(0).choice((-1.0, 1.0), len(weights))
+    # Noise whose covariance is XᵀX, without the columns' units.
+    live, divisor = sums > 0, sums + (sums == 0)
+    noise = design.adjoint(signs * weights) * live / divisor
+    grid = design.grid if design.grid and len(design.grid) > 1 else _grid_of(noise)
+    parents = _squares(grid)
+    if not _doubles(noise, parents):
+        return None
+    # Pixels that first meet in a square are about half its side apart.
+    shared = 1 / np.minimum(2.0 ** np.arange(len(parents)), min(grid[-2:]) / 2)
+    entries = np.ones(len(sums))
+    if design.stored and sums.max() > 2 * sums[live].min():
+        entries = design.column_power(weights) / divisor
+        entries = np.where(live, entries / entries[live].mean(), 1.0)
+    return Rays(Tree(parents, tuple(-np.diff(shared, append=0.0))), entries)
+
+
+def _grid_of(noise: Array) -> tuple[int, int]:
+    """Guess the image's shape: a pixel is most like the one a row further on."""
+    n = len(noise)
+    widths = np.arange(2, n // 2 + 1)
+    width = max(
+        widths[n % widths == 0].tolist(),
+        key=lambda w: inner(noise[w:], noise[:-w]),
+        default=1,
+    )
+    return n // width, width
+
+
+def _squares(grid: tuple[int, ...]) -> tuple[Array, ...]:
+    """Join the cells of each slice two by two, until a square spans it."""
+    slices, (height, width), parents = math.prod(grid[:-2]), grid[-2:], []
+    while min(height, width) > 1:
+        rows, columns = np.arange(height) // 2, np.arange(width) // 2
+        height, width = rows[-1] + 1, columns[-1] + 1
+        labels = np.arange(slices * height * width).reshape(slices, height, width)
+        parents.append(labels.take(rows, 1).take(columns, 2).ravel())
+    return tuple(parents)
+
+
+def _doubles(noise: Array, parents: tuple[Array, ...]) -> bool:
+    """Tell whether the variance of the noise's details doubles from scale to scale."""
+    sizes: Array = np.ones(len(noise))
+    variances = []
+    for labels in parents:
+        means = np.bincount(labels, sizes * noise) / np.bincount(labels, sizes)
+        details, count = noise - means[labels], len(noise) - len(means)
+        if count < SAMPLE:
+            break
+        variances.append(inner(sizes * details, details) / count)
+        noise, sizes = means, np.bincount(labels, sizes)
+    if len(variances) < 3:
+        return False
+    finer, coarser = np.array(variances[:-1]), np.array(variances[1:])
+    return bool(((coarser > 1.25 * finer) & (coarser < 4 * finer)).all())
