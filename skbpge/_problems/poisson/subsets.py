@@ -72,8 +72,10 @@ class Passes:
         for k, (rows, design, likelihood) in enumerate(self._held or self._subsets()):
             y = x + min(self._run / (self._run + 1), MOMENTUM) * self._move
             np.maximum(y, 0.5 * x, out=y)
-            if k % 4 == 0:  # EM's kernel, halfway to the flat start to free dark pixels
-                diagonal = 2 * program.price / (y + program.unit + TINY**0.5)
+            if k % 4 == 0:
+                # EM's kernel; once the noise cancels, dark pixels may move freely.
+                lift = program.unit if slopes.any() else np.minimum(y, program.unit)
+                diagonal = 2 * program.price / (y + lift + TINY**0.5)
                 term.add_curvature(diagonal, y)
                 steps = LENGTH / diagonal
             change = likelihood.slope(design.forward(y)) - slopes[rows]
