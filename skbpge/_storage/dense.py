@@ -107,6 +107,19 @@ class Dense(Design):
             return Dense(self.matrix.take(index, axis=1))
         return Dense(self.matrix[:, index])
 
+    def rows(self, index: Array) -> Design | None:
+        return (
+            None
+            if self.on_disk
+            else Dense(
+                double(
+                    self.matrix.take(index, axis=0)
+                    if self.matrix.flags.c_contiguous
+                    else self.matrix[index]
+                )
+            )
+        )
+
     def sketch(self, stride: int, single: bool) -> tuple[Design, int]:
         if self.matrix.flags.f_contiguous and (self.on_disk or stride < 4):
             stride = 1  # BLAS cannot skip rows here, and a copy would be large

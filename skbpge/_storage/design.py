@@ -124,6 +124,10 @@ class Design(ABC):
         """Return a copy of some columns, or None if that does not pay."""
         return None
 
+    def rows(self, index: Array) -> Design | None:
+        """Return a copy of some rows, or None if that does not pay."""
+        return None
+
     def subset(self, k: int, count: int) -> tuple[Array, Design] | None:
         """Return the k-th of so many like sets of rows, as of views; None if dear."""
         return None
@@ -211,6 +215,10 @@ class WithIntercept(Swept):
 
     def gram_cost(self, n: int) -> float:
         return self.base.gram_cost(n)
+
+    def rows(self, index: Array) -> Design | None:
+        base = self.base.rows(index)
+        return base and WithIntercept(base)
 
     def subset(self, k: int, count: int) -> tuple[Array, Design] | None:
         found = self.base.subset(k, count)

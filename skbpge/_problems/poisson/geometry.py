@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..._numeric import TINY, Array, inner
+from ..._numeric import TINY, Array, inner, norm
 from ...engine import BurgKernel, DiagonalKernel, HessianKernel, Kernel, Point
 from ...engine._nested import NestedKernel
 from ...engine._rules import HEADROOM
@@ -14,6 +14,7 @@ from .. import newton
 from .deflation import StiffDirections
 from .program import Program
 from .rays import Rays
+from .sample import RowSample
 
 # The diagonal kernel is EM's at x plus this many times the mean positive entry:
 # higher frees zeros sooner, and lower lets bright entries take longer steps.
@@ -60,8 +61,12 @@ class Geometry(newton.Switch):
         if name == "hessian":
             newton.check_size(n)
 
+        sample = None
+        if name == "auto" and term.newton_worth == 1:
+            sample = RowSample.of(design, program.loss.likelihood.weights, program.sums)
+
         def threshold(point: Point) -> float:
-            if name != "auto" or newton.pays_at_once(design, n):
+            if name != "auto" or sample or newton.pays_at_once(design, n):
                 return math.inf if name == "diagonal" else 0.0
             free = int(np.count_nonzero(point.x)) if has_zeros(program) else n
             return newton.threshold(design, free, term.newton_worth, newton.PIVOTS)
@@ -71,7 +76,7 @@ class Geometry(newton.Switch):
             Nested(program, program.rays)
             if program.rays
             else Diagonal(program, may_deflate),
-            Hessian(program, SCORING_STEPS if is_cold else 0),
+            Hessian(program, SCORING_STEPS if is_cold else 0, sample),
             newton.iteration_cost(design),
             threshold,
             program.optimality,
@@ -225,9 +230,12 @@ class Nested:
 class Hessian:
     """The damped Hessian, on the non-zeros and the zeros that most want to move."""
 
-    def __init__(self, program: Program, scoring_steps: int) -> None:
+    def __init__(
+        self, program: Program, scoring_steps: int, sample: RowSample | None = None
+    ) -> None:
         self.program, self.scoring_steps = program, scoring_steps
         self.damping: float | None = None
+        self.sample, self._residual = sample, math.inf
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         program, loss = self.program, self.program.loss
@@ -237,7 +245,11 @@ class Hessian:
         if self.scoring_steps >= 0:  # a row without counts is linear, and stays so
             curvature = rows.information(point.z) * (curvature > 0)
         scale = np.sqrt(curvature)
-        if has_zeros(program) and len(point.x) > newton.FEW_UNKNOWNS:
+        if self.sample and self._is_lagging(point, constant):
+            self.sample = None
+        if self.sample:
+            matrix = self.sample.gram(scale)
+        elif has_zeros(program) and len(point.x) > newton.FEW_UNKNOWNS:
             support = self._support(point)
             matrix = loss.design.gram(scale, support)
         else:
@@ -252,6 +264,14 @@ class Hessian:
         if support is None:
             return newton.kernel_on(matrix, program.unit > 0)
         return HessianKernel(matrix, support=support)
+
+    def _is_lagging(self, point: Point, constant: float) -> bool:
+        """Tell whether the last step was much worse than Newton's would have been."""
+        if self.scoring_steps >= 0:
+            return False
+        residual, before = norm(self.program.slopes(point)), self._residual
+        self._residual = residual
+        return constant > 1 or residual > 0.5 * before
 
     def _support(self, point: Point) -> Array:
         slope = np.where(point.x != 0, -np.inf, self.program.slopes(point))

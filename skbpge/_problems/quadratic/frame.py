@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._costs import LARGE
+from ..._costs import CALL_COST, LARGE
 from ..._numeric import Array, abs2, as_real, inner
 from ...engine import HessianKernel
 from ...engine._hessian import factored
@@ -48,7 +48,9 @@ class Frame:
         self, model: RankOne, weights: Array, power: Array, stride: int, count: int
     ) -> None:
         self.is_large = model.design.cost >= LARGE
-        design, self.stride = model.design.sketch(stride, self.is_large)
+        self.is_dear = model.design.cost >= CALL_COST / 2
+        # A sample is cheap enough in double precision, which spares the fit some steps.
+        design, self.stride = model.design.sketch(stride, self.is_large and stride == 1)
         self.model = RankOne(design, model.is_complex)
         weights = weights[:: self.stride]
         is_even = power.max() <= EVEN_NORMS * power.min()

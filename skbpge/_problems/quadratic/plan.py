@@ -14,11 +14,9 @@ from ..._storage.dense import Dense
 from .frame import Frame, Start, random_vector, rescaled
 from .general_starts import general_starts
 from .measurements import General, Measurements, RankOne
-from .starts import RankOneStarts
+from .starts import PLENTY, RankOneStarts
 from .verdict import EXACT
 
-# With fewer measurements than this for each real unknown, sparse starts come first.
-PLENTY = 3
 # Rows for each real unknown that a large problem's start keeps: fewer are cheaper, and
 # more often mislead.
 ROWS_PER_UNKNOWN = 8
@@ -99,7 +97,7 @@ class Plan:
         starts = RankOneStarts(self._sample, y, None, rng)
         if not starts.looks_gaussian:
             return
-        start = starts.spectral()
+        start = next(starts.quick(), None) or starts.spectral()
         z = self.model.transform(start.x)
         errors = self.weights * abs2(abs2(z) - y)
         inside = errors[:: self._sample.stride].mean()

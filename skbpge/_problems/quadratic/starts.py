@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._likelihoods import Amplitude
 from ..._numeric import SAME, SINGLE_EPS, TINY, Array, abs2, inner
+from ..._storage.dense import Dense
 from ..._storage.implicit import PROBES
 from ...engine import DiagonalKernel, Kernel, Point, Result, minimize
 from ...engine._convex import Net
@@ -20,9 +21,12 @@ from ..term import Term
 from .frame import Frame, Start, random_vector, rescaled
 from .loss import QuadraticLoss, QuadraticOptimality
 from .messages import passed_messages
+from .projections import in_turn
 from .spectral import top_eigenvector
 from .verdict import EXACT, FAIR
 
+# Measurements for each real unknown that make a dense signal easy to find.
+PLENTY = 3
 # The spectral weights are cut off here: lower heeds dark rows more, and their noise.
 LOWEST_WEIGHT = -5.0
 # Eigenvector steps, over the spare rows for each unknown: more aim better, at a cost.
@@ -83,7 +87,24 @@ class RankOneStarts:
         """Yield the spectral start, after message passing if rows are scarce."""
         if self.frame.count < 2 * self.model.n_real and self.frame.spectrum:
             yield self.messages()
+        yield from self.quick()
         yield self.spectral()
+
+    def quick(self) -> Iterator[Start]:
+        """Yield Kaczmarz's start, if X is large with rows to spare, and it succeeds."""
+        frame, model, design = self.frame, self.model, self.model.design
+        is_ample = frame.count >= PLENTY * model.n_real and frame.is_dear
+        # On real rows, no step would leave the reals.
+        can_turn = design.is_complex or not model.is_complex
+        if not (isinstance(design, Dense) and is_ample and can_turn and self.mean > 0):
+            return
+        x = random_vector(self.rng, frame.power, model.is_complex)
+        x, misses = in_turn(frame, design.matrix, self.y, x)
+        self.spent += len(misses) * model.cost
+        if misses[-1] <= EXACT**2:
+            yield self._charged(x)
+        elif misses[-1] <= FAIR * (1 - self.evenness):
+            yield self.rough(x)
 
     def spectral(self) -> Start:
         """Start from the direction that bright rows see and dark rows do not."""

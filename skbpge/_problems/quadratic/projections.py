@@ -1,0 +1,56 @@
+"""A start by Kaczmarz's method: one block of rows after another corrects x.
+
+On Gaussian rows each block removes a share of the error, so a pass does the work of
+several gradient steps, even from a random x. Noise stops it short of any optimum.
+"""
+
+import math
+
+import numpy as np
+
+from ..._costs import BLOCK
+from ..._numeric import EPS, PATIENCE, Array, inner, norm
+from .frame import Frame
+
+# Steps over the length that suits one block best: more serve the next blocks too.
+RELAXATION = 1.3
+
+
+def in_turn(
+    frame: Frame, matrix: Array, y: Array, x: Array
+) -> tuple[Array, list[float]]:
+    """Improve the direction x; return it, and the share of y that each pass missed."""
+    real, is_complex = np.finfo(matrix.dtype), frame.model.is_complex
+    # Everything is scaled to about 1, for the sake of single precision.
+    weights = frame.weights / frame.weights.mean()
+    size = math.sqrt(inner(weights, y) / len(y))
+    unit = np.sqrt(frame.weights.sum() / frame.power)
+    x = (x / norm(x / unit)).astype(matrix.dtype if is_complex else real.dtype)
+    unit, weights, targets = (
+        a.astype(real.dtype) for a in (unit, weights, np.sqrt(y) / size + real.tiny)
+    )
+    # Lower blocks gain next to nothing, and cost calls.
+    height = max(frame.model.n_real // 2, BLOCK // (8 * len(x)))
+    parts = (
+        np.array_split(a, len(y) // height or 1) for a in (matrix, targets, weights)
+    )
+    blocks, misses = list(zip(*parts, strict=True)), []
+    for _ in range(PATIENCE):
+        miss = 0.0
+        for rows, target, weight in blocks:
+            z = rows @ x
+            length = np.abs(z)
+            gap = target - length
+            # A short z says little about its phase, and counts for less.
+            pull = weight * gap / (target + length)
+            way = (pull * z.conj()) @ rows
+            way = unit * (way.conj() if is_complex else way.real)
+            own, square = inner(pull * length, gap), inner(way, way)
+            if square > 0:  # Polyak's step, which needs no L
+                x += RELAXATION * own / square * way * unit
+            miss += own / len(y)
+        misses.append(miss)
+        is_exact = miss <= max(4 * float(real.eps) ** 2, EPS / 4)
+        if is_exact or not miss < 0.9 * min(misses[:-3], default=math.inf):
+            break
+    return size * x.astype(frame.model.dtype), misses
