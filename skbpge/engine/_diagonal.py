@@ -32,7 +32,7 @@ class DiagonalKernel(QuadraticKernel):
         self._constant = 1.0
         if self.direction is not None:
             # Any lower, the diagonal would drown in the low rank's rounding.
-            self._least_constant = EPS**0.5
+            self._least_constant, self._momentum = EPS**0.5, 3.0
             self._rows = np.atleast_2d(self.direction)
             self._gram = _WeightedGram(self._rows)
 

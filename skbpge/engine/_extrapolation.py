@@ -80,8 +80,8 @@ def _first_trial(settings: Extrapolation, h: Kernel, momentum: Momentum) -> floa
     # The sequence tends to 1. Left to fail the test it would be cut by η, and a
     # long run would lose nine tenths of its momentum.
     beta = min(momentum.beta, 0.99999 * math.sqrt(max(settings.rho, 0.99)))
-    # Newton's steps need momentum only to the extent that they are slow.
-    return min(beta, momentum.rate) if h._models_loss else beta
+    # A kernel that may be close to f needs momentum only as far as steps are slow.
+    return beta if h._momentum is None else min(beta, h._momentum * momentum.rate)
 
 
 def _successor(t: float) -> float:

@@ -37,6 +37,7 @@ class HessianKernel(QuadraticKernel):
 
     _least_constant = 1.0
     _models_loss = True
+    _momentum = 1.0
 
     def __init__(self, matrix: Any, *, support: Array | None = None) -> None:
         self.matrix, self.support = matrix, support

@@ -25,6 +25,8 @@ class Kernel(ABC):
     _least_constant = 1e-200
     # Whether h is a quadratic model of f itself, so that L = 1 is the natural step.
     _models_loss = False
+    # If set, the automatic β is at most this many times the rate of convergence.
+    _momentum: float | None = None
 
     @abstractmethod
     def distance(self, x: Array, y: Array) -> float:

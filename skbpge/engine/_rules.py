@@ -113,6 +113,14 @@ class Backtracking(Rule):
         self.scale, self.initial = step.scale, step.initial
 
     def take(self, g: Convex, h: Kernel, y: Point, last: Step, k: int) -> Step:
+        step = self._search(g, h, y, last, k)
+        if k or h._models_loss or not step.tightness < UNKNOWN_TIGHTNESS:
+            return step
+        # A first step so timid has only measured L, and its gradient serves again.
+        measured = step._replace(point=last.point, objective=last.objective)
+        return min(step, self._search(g, h, y, measured, 1), key=lambda s: s.objective)
+
+    def _search(self, g: Convex, h: Kernel, y: Point, last: Step, k: int) -> Step:
         """Raise L until f(x) ≤ f(y) + ⟨∇f(y), x − y⟩ + L D(x, y)."""
         f = y.loss
         decay = SLOW_DECAY

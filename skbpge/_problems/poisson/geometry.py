@@ -21,7 +21,7 @@ from .sample import RowSample
 FLOOR = 1.5
 # An L below this shows columns so alike that an even metric is better, and the floor
 # rises in proportion: higher suits wide problems, and lower peaked ones.
-OVERLAP = 0.1
+OVERLAP = 0.5
 # The first Newton steps use the expected curvature, which aims better from afar.
 SCORING_STEPS = 2
 # Easy problems are nearly done by this step; the others learn more stiff directions.

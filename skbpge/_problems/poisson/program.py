@@ -78,6 +78,9 @@ class Program:
     def optimality_of(self, slopes: Array, x: Array, objective: float) -> float:
         """Return that residual, given the slopes."""
         size, rounding = self.loss.size, self.loss.design.rounding
+        if self.rays and self.loss.term.smooth is None:
+            # Its kernel leaves the error in fine patterns, where slopes show it less.
+            slopes, rounding = 2 * slopes, 2 * rounding
         return float(optimality(slopes, x * self.price, objective, size, rounding))
 
     def on(self, columns: Array) -> Program | None:
