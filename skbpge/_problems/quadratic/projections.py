@@ -11,6 +11,7 @@ import numpy as np
 from ..._costs import BLOCK
 from ..._numeric import EPS, PATIENCE, Array, inner, norm
 from .frame import Frame
+from .verdict import FAIR
 
 # Steps over the length that suits one block best: more serve the next blocks too.
 RELAXATION = 1.3
@@ -51,6 +52,8 @@ def in_turn(
             miss += own / len(y)
         misses.append(miss)
         is_exact = miss <= max(4 * float(real.eps) ** 2, EPS / 4)
-        if is_exact or not miss < 0.9 * min(misses[:-3], default=math.inf):
+        # Progress is slow until x finds the signal; after that, slow means stuck.
+        fall = 0.9 if miss > FAIR else 0.3
+        if is_exact or not miss < fall * min(misses[:-3], default=math.inf):
             break
     return size * x.astype(frame.model.dtype), misses
