@@ -11,16 +11,18 @@ import numpy as np
 from ..._costs import BLOCK
 from ..._numeric import EPS, PATIENCE, Array, inner, norm
 from .frame import Frame
-from .verdict import FAIR
 
 # Steps over the length that suits one block best: more serve the next blocks too.
 RELAXATION = 1.3
 
 
 def in_turn(
-    frame: Frame, matrix: Array, y: Array, x: Array
+    frame: Frame, matrix: Array, y: Array, x: Array, fair: float
 ) -> tuple[Array, list[float]]:
-    """Improve the direction x; return it, and the share of y that each pass missed."""
+    """Improve the direction x; return it, and the share of y that each pass missed.
+
+    A share under ``fair`` means that x has found the signal.
+    """
     real, is_complex = np.finfo(matrix.dtype), frame.model.is_complex
     # Everything is scaled to about 1, for the sake of single precision.
     weights = frame.weights / frame.weights.mean()
@@ -51,9 +53,11 @@ def in_turn(
                 x += RELAXATION * own / square * way * unit
             miss += own / len(y)
         misses.append(miss)
-        is_exact = miss <= max(4 * float(real.eps) ** 2, EPS / 4)
-        # Progress is slow until x finds the signal; after that, slow means stuck.
-        fall = 0.9 if miss > FAIR else 0.3
-        if is_exact or not miss < fall * min(misses[:-3], default=math.inf):
+        if miss <= max(4 * float(real.eps) ** 2, EPS / 4):
+            break
+        # Finding the signal takes longer the fewer rows there are. Then x settles fast.
+        is_lost = len(misses) > 1 + PATIENCE * frame.model.n_real / frame.count
+        is_stuck = miss > 0.3 * min(misses[:-3], default=math.inf)
+        if is_stuck if miss <= fair else is_lost:
             break
     return size * x.astype(frame.model.dtype), misses

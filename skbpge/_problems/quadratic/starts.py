@@ -99,11 +99,12 @@ class RankOneStarts:
         if not (isinstance(design, Dense) and is_ample and can_turn and self.mean > 0):
             return
         x = random_vector(self.rng, frame.power, model.is_complex)
-        x, misses = in_turn(frame, design.matrix, self.y, x)
+        fair = FAIR * (1 - self.evenness)
+        x, misses = in_turn(frame, design.matrix, self.y, x, fair)
         self.spent += len(misses) * model.cost
         if misses[-1] <= EXACT**2:
             yield self._charged(x)
-        elif misses[-1] <= FAIR * (1 - self.evenness):
+        elif misses[-1] <= fair:
             yield self.rough(x)
 
     def spectral(self) -> Start:
