@@ -49,7 +49,7 @@ class Sparse(Design):
 
     def _bands(self) -> list[tuple[slice, Any, Any]]:
         """Return a band for each thread that the caller may use now."""
-        count = threads_for(self.matrix.nnz)
+        count = threads_for(3 * self.matrix.nnz)  # these entries are slow to read
         if count not in self._cuts:
             rows = self.matrix if self._by_rows else self.matrix.T
             self._cuts[count] = _cut(rows, count)
