@@ -20,10 +20,11 @@ from .program import Program
 
 # More subsets get further in one pass, and leave more of their noise.
 SUBSETS = 16
-# The momentum of their steps: more gets further, until it piles up their noise.
-MOMENTUM = 0.85
-# Their length, over the safe one: more gets further, but momentum allows only 4/3.
-LENGTH = 1.2
+# What a step forgets of the last, times the data's share of the curvature: less gets
+# further, until it piles up the subsets' noise.
+FRICTION = 0.25
+# Their steps over the safe length: more get further, but momentum allows only 4/3.
+LENGTH = 1.25
 
 
 class Subset(NamedTuple):
@@ -70,14 +71,12 @@ class Passes:
         """Step on each subset, given some slopes of the rows and their adjoint."""
         program, term = self.program, self.program.loss.term
         for k, (rows, design, likelihood) in enumerate(self._held or self._subsets()):
-            y = x + min(self._run / (self._run + 1), MOMENTUM) * self._move
-            np.maximum(y, 0.5 * x, out=y)
             if k % 4 == 0:
-                # EM's kernel; once the noise cancels, dark pixels may move freely.
-                lift = program.unit if slopes.any() else np.minimum(y, program.unit)
-                diagonal = 2 * program.price / (y + lift + TINY**0.5)
-                term.add_curvature(diagonal, y)
-                steps = LENGTH / diagonal
+                # Once the noise cancels, dark pixels may move freely.
+                lift = program.unit if slopes.any() else np.minimum(x, program.unit)
+                steps, momentum = self._metric(x, lift)
+            y = x + min(self._run / (self._run + 1), momentum) * self._move
+            np.maximum(y, 0.5 * x, out=y)
             change = likelihood.slope(design.forward(y)) - slopes[rows]
             slope = design.adjoint(len(slopes) / len(rows) * change)
             slope += gradient
@@ -87,6 +86,13 @@ class Passes:
             y = np.maximum(program.g.prox(y - steps * slope, steps), y * (1 / SUBSETS))
             x, self._move, self._run = y, y - x, self._run + 1
         return x
+
+    def _metric(self, x: Array, lift: Array) -> tuple[Array, float]:
+        """Return EM's step sizes halfway between x and ``lift``, and the momentum."""
+        data = 2 * self.program.price / (x + lift + TINY**0.5)
+        whole = data.copy()
+        self.program.loss.term.add_curvature(whole, x)
+        return LENGTH / whole, 1 - FRICTION * float(np.mean(data / whole))
 
     def _subsets(self) -> Iterator[Subset]:
         """Yield the subsets, if X has any, and hold them if they are wanted again."""
