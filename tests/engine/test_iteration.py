@@ -78,6 +78,12 @@ def test_adaptive_step_finds_the_lasso_solution(initial):
     assert np.diff(result.history["objective"]).max() <= 1e-12
 
 
+def test_a_first_step_far_too_short_is_taken_again():
+    timid, _ = lasso(step=AdaptiveStep(initial=100 * L), max_iter=1)
+    safe, _ = lasso(step=FixedStep(1 / L), max_iter=1)
+    assert timid.objective < safe.objective
+
+
 def test_step_exit_fires_at_the_first_short_step():
     result, x = lasso(stopping="step", tol=1e-3)
     lengths = np.linalg.norm(np.diff(x, axis=0), axis=1)

@@ -14,7 +14,7 @@ from ...engine._convex import Net
 from ...engine._stacked import Stacked
 from ..batch import Batch
 from .certificate import optimality
-from .geometry import LEAST_CURVATURE
+from .first_order import LEAST_CURVATURE
 
 # Multiplicative steps that shape the start. Each costs a tenth of a Newton step.
 SHAPING_STEPS = 10

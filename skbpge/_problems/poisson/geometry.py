@@ -1,4 +1,4 @@
-"""The kernels of the Poisson problem, refitted as the iterate moves."""
+"""Which kernel the Poisson problem takes, and when it changes."""
 
 from __future__ import annotations
 
@@ -6,31 +6,17 @@ import math
 
 import numpy as np
 
-from ..._numeric import TINY, Array, inner, norm
-from ...engine import BurgKernel, DiagonalKernel, HessianKernel, Kernel, Point
-from ...engine._nested import NestedKernel
-from ...engine._rules import HEADROOM
+from ..._numeric import Array
+from ...engine import BurgKernel, Point
 from .. import newton
 from .deflation import StiffDirections
+from .first_order import Diagonal, Nested
+from .hessian import Hessian, has_zeros
 from .program import Program
-from .rays import Rays
 from .sample import RowSample
 
-# The diagonal kernel is EM's at x plus this many times the mean positive entry:
-# higher frees zeros sooner, and lower lets bright entries take longer steps.
-FLOOR = 1.5
-# An L below this shows columns so alike that an even metric is better, and the floor
-# rises in proportion: higher suits wide problems, and lower peaked ones.
-OVERLAP = 0.5
 # The first Newton steps use the expected curvature, which aims better from afar.
 SCORING_STEPS = 2
-# Easy problems are nearly done by this step; the others learn more stiff directions.
-FIRST_OBSERVED = 5
-# The least curvature of a column beside the typical one: less frees it, but risks L.
-LEAST_CURVATURE = 1e-3
-# A mean far above its count is flat now, but steep where it is heading. So the count
-# is taken to be at least this share of it: more is safer, and shortens steps.
-LEAST_COUNT = 0.3
 
 
 class LiveBurgKernel(BurgKernel):
@@ -60,7 +46,6 @@ class Geometry(newton.Switch):
         design, term, n = program.loss.design, program.loss.term, len(program.unit)
         if name == "hessian":
             newton.check_size(n)
-
         sample = None
         if name == "auto" and term.newton_worth == 1:
             sample = RowSample.of(design, program.loss.likelihood.weights, program.sums)
@@ -97,186 +82,3 @@ class Geometry(newton.Switch):
         twin.spent, twin.look, twin.is_newton = self.spent, self.look, self.is_newton
         twin.newton.damping = self.newton.damping
         return twin
-
-
-def has_zeros(program: Program) -> bool:
-    """Tell whether it can pay to leave out the unknowns that are at zero."""
-    return program.loss.term.smooth is None and not program.loss.design.is_remote
-
-
-def lifted(program: Program, x: Array, factor: float = 1.0) -> tuple[Array, float]:
-    """Return u = x + floor · unit, positive even in dead columns, and the floor."""
-    positive = (x > 0) & (program.unit > 0)
-    flux = x[positive] / program.unit[positive]
-    floor = factor * FLOOR * (float(flux.sum()) / len(flux) if len(flux) else 1.0)
-    u = np.maximum(x, 0.0) + floor * program.unit
-    u[u == 0] = 1.0
-    return u, floor
-
-
-class Diagonal:
-    """Bounds the Hessian by diag(Hu / u), and splits off its stiffest directions."""
-
-    def __init__(self, program: Program, may_deflate: bool) -> None:
-        self.program, self.may_deflate = program, may_deflate
-        self.stiff: StiffDirections | None = None
-        self.step = self._due = 0
-        self._kernel: Kernel
-
-    def __call__(self, point: Point, constant: float) -> Kernel:
-        step, self.step = self.step, self.step + 1
-        if self.may_deflate and step == FIRST_OBSERVED:
-            self.stiff = StiffDirections(self.program.loss)
-        # A fresh kernel bounds the Hessian with L = 1, so one that doubled L is stale.
-        if step >= self._due or constant > 2:
-            self._due, self._kernel = (
-                newton.next_refit(step),
-                self._fitted(point, constant),
-            )
-        elif self.stiff:
-            self.stiff.observe(point)
-        return self._kernel
-
-    def moved(self, program: Program, source: Array | None) -> Diagonal:
-        """Go on with other columns, and with the stiff directions given ``source``."""
-        twin = Diagonal(program, self.may_deflate)
-        twin.step = self.step
-        if self.stiff and source is not None:
-            twin.stiff = self.stiff.moved(program.loss, source)
-        return twin
-
-    def _fitted(self, point: Point, constant: float) -> Kernel:
-        program, loss, price = self.program, self.program.loss, self.program.price
-        factor = max(OVERLAP / constant, 1.0)
-        u, floor = lifted(program, point.x, factor)
-        bend, q, top = self._curvature_along(point, point.z + floor * program.image)
-        # Uncapped, a few rows with means near zero would stiffen every column.
-        typical = min(top / inner(price, u) or 1.0, 10.0)
-        diagonal = np.maximum(q, LEAST_CURVATURE * typical * price) / u
-        loss.term.add_curvature(diagonal, point.x)
-        newton.check_curvature(diagonal)
-        np.maximum(diagonal, TINY, out=diagonal)
-        direction = None
-        if self.stiff:
-            direction = self.stiff.stiffest(point, diagonal, (bend, q))
-        elif top > 0 and not loss.design.is_local:  # a blur has no one stiff direction
-            direction = np.maximum(q, 0.0) * math.sqrt(HEADROOM / top)
-        return DiagonalKernel(diagonal, direction=direction)
-
-    def _curvature_along(
-        self, point: Point, image: Array
-    ) -> tuple[Array, Array, float]:
-        """Return CXu, Hu and uᵀHu, given Xu."""
-        loss, likelihood = self.program.loss, self.program.loss.likelihood
-        ratio, pull = image / likelihood.mean(point.z), likelihood.pull(point.z)
-        bend = np.maximum(pull, LEAST_COUNT * likelihood.weights)
-        bend *= ratio
-        top, high = inner(bend, image), ratio.max()
-        # Ratios within the headroom of their middle count as one, and save a product.
-        is_even = high > 0 and ((ratio == 0) | (HEADROOM**2 * ratio >= high)).all()
-        del image, ratio
-        if not is_even or loss.term.smooth is not None:
-            del pull
-            return bend, loss.sweep(point, bend)[0], top
-        # Hu is then a multiple of Xᵀ pull: the column sums minus the gradient.
-        multiple = bend.sum() / pull.sum()
-        return multiple * pull, multiple * (self.program.sums - point.gradient), top
-
-
-class Nested:
-    """Scales the model of an X that sums along rays to the Hessian."""
-
-    def __init__(self, program: Program, rays: Rays) -> None:
-        self.program, self.rays = program, rays
-        self.step, self._due, self._factor = 0, 0, 1.0
-        self._curvature: Array
-
-    def __call__(self, point: Point, constant: float) -> Kernel:
-        step, self.step = self.step, self.step + 1
-        if step >= self._due:  # it follows the means, which settle long before x does
-            self._due, self._curvature = (
-                step + newton.MAX_REFIT_GAP,
-                self._fitted(point),
-            )
-        # A new kernel starts from an L of at most 1, so it takes over what is above.
-        self._factor *= max(constant, 1.0)
-        diagonal = self._curvature.copy()
-        self.program.loss.term.add_curvature(diagonal, point.x)
-        newton.check_curvature(diagonal)
-        scale = np.sqrt(self._factor * self._curvature)
-        return NestedKernel(self._factor * diagonal, self.rays.tree, scale)
-
-    def moved(self, program: Program, source: Array | None) -> Nested:
-        """Go on with other columns."""
-        assert program.rays
-        twin = Nested(program, program.rays)
-        twin._factor = self._factor
-        return twin
-
-    def _fitted(self, point: Point) -> Array:
-        """Return the Hessian's diagonal, in the scale that the tree needs."""
-        program, likelihood = self.program, self.program.loss.likelihood
-        bend = np.maximum(likelihood.pull(point.z), LEAST_COUNT * likelihood.weights)
-        bend /= likelihood.mean(point.z)
-        sums = program.loss.sweep(point, bend)[0] / self.rays.entries
-        sums = np.maximum(sums, LEAST_CURVATURE * sums.mean())
-        diagonal = sums * self.rays.entries**2
-        model = self.rays.tree.square(np.sqrt(diagonal) * program.unit)
-        top = inner(bend * program.image, program.image)
-        # Moves across the squares' borders meet about twice the curvature it shows.
-        return diagonal * (2 * top / (model + TINY)) + TINY**0.5
-
-
-class Hessian:
-    """The damped Hessian, on the non-zeros and the zeros that most want to move."""
-
-    def __init__(
-        self, program: Program, scoring_steps: int, sample: RowSample | None = None
-    ) -> None:
-        self.program, self.scoring_steps = program, scoring_steps
-        self.damping: float | None = None
-        self.sample, self._residual = sample, math.inf
-
-    def __call__(self, point: Point, constant: float) -> Kernel:
-        program, loss = self.program, self.program.loss
-        self.scoring_steps -= 1
-        rows = loss.likelihood
-        curvature, support = rows.curvature(point.z), None
-        if self.scoring_steps >= 0:  # a row without counts is linear, and stays so
-            curvature = rows.information(point.z) * (curvature > 0)
-        scale = np.sqrt(curvature)
-        if self.sample and self._is_lagging(point, constant):
-            self.sample = None
-        if self.sample:
-            matrix = self.sample.gram(scale)
-        elif has_zeros(program) and len(point.x) > newton.FEW_UNKNOWNS:
-            support = self._support(point)
-            matrix = loss.design.gram(scale, support)
-        else:
-            (matrix,) = loss.sweep(point, scale=scale)
-        if loss.term.smooth is not None:
-            matrix = matrix + loss.term.hessian(point.x)
-        floor = LEAST_CURVATURE * program.price / lifted(program, point.x)[0]
-        floor = floor if support is None else floor[support]
-        self.damping = newton.next_damping(self.damping, constant, loss.eps)
-        extra = self.damping * np.maximum(matrix.diagonal(), floor)
-        matrix = newton.damped(matrix, extra, loss.eps)
-        if support is None:
-            return newton.kernel_on(matrix, program.unit > 0)
-        return HessianKernel(matrix, support=support)
-
-    def _is_lagging(self, point: Point, constant: float) -> bool:
-        """Tell whether the last step was much worse than Newton's would have been."""
-        if self.scoring_steps >= 0:
-            return False
-        residual, before = norm(self.program.slopes(point)), self._residual
-        self._residual = residual
-        return constant > 1 or residual > 0.5 * before
-
-    def _support(self, point: Point) -> Array:
-        slope = np.where(point.x != 0, -np.inf, self.program.slopes(point))
-        slope[self.program.unit == 0] = np.inf
-        count = int(np.count_nonzero(point.x))
-        wanted = int(np.count_nonzero(slope < 0))
-        size = max(1, min(wanted, max(2 * count, count + 200)))
-        return np.sort(np.argsort(slope, kind="stable")[:size])

@@ -16,7 +16,8 @@ from ...engine._iteration import Position, iterate
 from ...engine._rules import Backtracking
 from ..base import Settings
 from ..newton import next_refit
-from .geometry import Geometry, has_zeros
+from .geometry import Geometry
+from .hessian import has_zeros
 from .program import Program
 from .subsets import Passes
 

@@ -32,8 +32,8 @@ def in_turn(
     unit, weights, targets = (
         a.astype(real.dtype) for a in (unit, weights, np.sqrt(y) / size + real.tiny)
     )
-    # Lower blocks gain next to nothing, and cost calls.
-    height = max(frame.model.n_real // 2, BLOCK // (8 * len(x)))
+    # Lower blocks gain next to nothing, and cost calls; but there must be several.
+    height = max(frame.model.n_real // 2, min(BLOCK // len(x), len(y)) // 8)
     parts = (
         np.array_split(a, len(y) // height or 1) for a in (matrix, targets, weights)
     )

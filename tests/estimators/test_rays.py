@@ -1,0 +1,115 @@
+"""The kernel for an X that sums along rays, and the passes over its views."""
+
+import numpy as np
+import pytest
+from helpers import poisson_optimum
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.optimize import nnls
+
+from skbpge import PoissonInverseRegressor
+from skbpge._problems.poisson.rays import rays_of
+from skbpge._storage import to_model
+from skbpge.engine._convex import Net
+from skbpge.engine._nested import NestedKernel, Tree
+from skbpge.operators import ParallelBeam
+from skbpge.penalties import RelativeDifference, Roughness, TotalVariation
+
+SHAPE, ANGLES = (50, 56), np.arange(0, 180, 3.75)
+RAYS = "skbpge._problems.poisson.problem.rays_of"
+
+
+@pytest.fixture(scope="module")
+def scan():
+    X = sparse.csr_array(ParallelBeam(SHAPE, ANGLES)._as_sparse())
+    v, u = np.indices(SHAPE).reshape(2, -1) - 25
+    x = 1.0 * (np.hypot(u, v) < 18) + 3.0 * (np.hypot(u - 6, v) < 4)
+    return X, np.random.default_rng(0).poisson(X @ x + 2)
+
+
+def model_of(X):
+    design, ones = to_model(X, quadratic=False), np.ones(X.shape[0])
+    return rays_of(design, ones, design.adjoint(ones))
+
+
+@pytest.mark.parametrize("l2", [0.0, 0.7])
+def test_step_solves_its_subproblem(l2, rng):
+    leaves = np.sort(rng.choice(48, 30, replace=False))  # some groups are empty
+    parents, strengths = (np.arange(48) // 3, np.arange(16) // 4), (0.8, 2.0)
+    d, s = rng.uniform(1, 2, (2, 30))
+    kernel = NestedKernel(d, Tree(parents, strengths).on(leaves), s)
+    together = [(leaves // n)[:, None] == leaves // n for n in (3, 12)]
+    M = np.diag(d) + np.outer(s, s) * (0.8 * together[0] + 2.0 * together[1])
+    y, gradient = rng.uniform(-0.2, 1, 30), rng.standard_normal(30)
+    factor = np.linalg.cholesky(M / 2 + l2 * np.eye(30))
+    expected = nnls(factor.T, np.linalg.solve(factor, M @ y / 2 - gradient - 0.3))[0]
+    x = kernel.step(y, gradient, 2.0, Net(0.3, l2, nonnegative=True))
+    assert 0 < np.count_nonzero(x) < 30
+    assert_allclose(x, expected, atol=1e-12)
+    assert kernel.distance(x, y) == pytest.approx(0.5 * (x - y) @ M @ (x - y))
+
+
+def test_rays_and_their_grid_are_found(scan, rng):
+    X = scan[0]
+    squares = model_of(X).tree.parents[0].reshape(SHAPE)
+    assert (squares == squares[::2, ::2].repeat(2, 0).repeat(2, 1)).all()
+    units = 10 ** rng.uniform(-2, 2, X.shape[1])
+    ratios = model_of(X @ sparse.diags_array(units)).entries / units
+    assert ratios.max() < 2 * ratios.min()
+    squares = model_of(ParallelBeam((2, *SHAPE), ANGLES)).tree.parents[0].reshape(2, -1)
+    assert squares[0].max() < squares[1].min()
+
+
+def test_other_matrices_are_not_taken_for_rays(scan, rng):
+    X = scan[0]
+    blurs = [
+        sparse.diags_array([1.0] * 7, offsets=range(-3, 4), shape=(n, n)) for n in SHAPE
+    ]
+    assert model_of(sparse.kron(*blurs, "csr")) is None
+    assert model_of(X[:, rng.permutation(X.shape[1])]) is None
+
+
+@pytest.mark.parametrize("penalty", ["l1", "l2"])
+def test_fit_agrees_with_another_solver_in_fewer_steps(scan, penalty, monkeypatch):
+    X, y = scan
+    weights = np.random.default_rng(1).integers(0, 3, len(y))
+    est = PoissonInverseRegressor(0.1, penalty=penalty, kernel="diagonal")
+    steps = est.fit(X, y, sample_weight=weights, background=2).n_iter_
+    best, _ = poisson_optimum(X, y, weights, 2, **{penalty: 0.1})
+    assert est.converged_
+    assert est.objective_ == pytest.approx(best, rel=1e-6)
+    monkeypatch.setattr(RAYS, lambda *arguments: None)
+    assert steps < 0.75 * est.fit(X, y, sample_weight=weights, background=2).n_iter_
+
+
+@pytest.mark.parametrize("kind", [Roughness, TotalVariation, RelativeDifference])
+def test_passes_reach_the_same_image_sooner(scan, kind, monkeypatch):
+    (X, y), near = scan, []
+    est = PoissonInverseRegressor(1.0, penalty=kind(SHAPE), tol=1e-5)
+    with monkeypatch.context() as plain:
+        plain.setattr(RAYS, lambda *arguments: None)
+        best = est.fit(X, y, background=2).coef_
+
+    def watch(state):
+        near.append(np.linalg.norm(state.x - best) <= 0.01 * np.linalg.norm(best))
+
+    monkeypatch.setattr("skbpge._problems.poisson.subsets.CALL_COST", 0)
+    est.set_params(callback=watch).fit(X, y, background=2)
+    assert est.converged_
+    assert near.index(True) < 7
+    assert_allclose(est.coef_, best, atol=3e-3)
+    assert np.diff(est.history_["objective"]).max() < 1e-9
+
+
+def test_a_pass_that_harms_is_dropped(scan, monkeypatch):
+    X, y = scan
+    est = PoissonInverseRegressor(1.0, penalty=Roughness(SHAPE))
+    plain = est.fit(X, y, background=2).coef_
+    monkeypatch.setattr("skbpge._problems.poisson.subsets.CALL_COST", 0)
+    monkeypatch.setattr("skbpge._problems.poisson.subsets.LENGTH", 100)
+    assert_allclose(est.fit(X, y, background=2).coef_, plain)
+
+
+def test_subsets_of_a_matrix_are_whole_views(scan):
+    rows, _ = to_model(scan[0], quadratic=False).subset(3, 16)
+    assert_allclose(rows, np.arange(len(scan[1])).reshape(48, -1)[3::16].ravel())
