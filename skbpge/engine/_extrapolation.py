@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._checks import check_number, is_auto
+from .._numeric import UNTHREADED_DOT
 from ._kernels import Kernel
 from ._loss import Point
 
@@ -64,7 +65,9 @@ def search(
 ) -> float:
     """Shrink β until D(xᵏ, y) ≤ ρ Cₖ D(xᵏ⁻¹, xᵏ), with y inside the domain."""
     beta, rho = _first_trial(settings, h, momentum), settings.rho
-    if beta == 0 or rho == 0:
+    # On long vectors, so little momentum would not repay its arithmetic.
+    is_slight = h._momentum and beta < 0.05 and current.z.size > UNTHREADED_DOT
+    if beta == 0 or rho == 0 or (is_slight and is_auto(settings.beta0)):
         return 0.0
     reach = current.loss.reach(previous, current)
     for _ in range(MAX_SHRINKS):

@@ -43,13 +43,14 @@ def dual_gap(
     x: Array,
     z: Array,
     gradient: Array,
+    misfit: Any,
 ) -> Any:
     """Bound the objective's excess over the optimum, by weak duality.
 
     The dual point is the likelihood's pull over the least κ ≥ 1 that is feasible.
     """
     penalty = g.values(x)
-    objective = likelihood.value(z) + penalty
+    objective = misfit + penalty
     slack = 8 * eps * sums + noise * sums.max()
     demand = (sums - gradient + slack) * (sums > 0)  # Xᵀ(w y / mean), rounded up
     base = total(gradient, x) + penalty + 8 * eps * likelihood.size()

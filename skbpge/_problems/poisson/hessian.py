@@ -36,16 +36,15 @@ class Hessian:
         curvature, support = rows.curvature(point.z), None
         if self.scoring_steps >= 0:  # a row without counts is linear, and stays so
             curvature = rows.information(point.z) * (curvature > 0)
-        scale = np.sqrt(curvature)
         if self.sample and self._is_lagging(point, constant):
             self.sample = None
         if self.sample:
-            matrix = self.sample.gram(scale)
+            matrix = self.sample.gram(curvature)
         elif has_zeros(program) and len(point.x) > newton.FEW_UNKNOWNS:
             support = self._support(point)
-            matrix = loss.design.gram(scale, support)
+            matrix = loss.design.gram(np.sqrt(curvature), support)
         else:
-            (matrix,) = loss.sweep(point, scale=scale)
+            (matrix,) = loss.sweep(point, scale=np.sqrt(curvature))
         if loss.term.smooth is not None:
             matrix = matrix + loss.term.hessian(point.x)
         floor = LEAST_CURVATURE * program.price / lifted(program, point.x)[0]

@@ -106,7 +106,9 @@ class PoissonProblem:
         if loss.term.is_net:
             assert isinstance(program.g, Net)
             parts = loss.likelihood, loss.eps, loss.design.noise, program.g
-            gap = dual_gap(*parts, program.sums, point.x, point.z, point.gradient)
+            gap = dual_gap(
+                *parts, program.sums, point.x, point.z, point.gradient, point.value
+            )
         return Solutions.of(result, dual_gap=gap, left_out=left_out)
 
     @cached_property
@@ -140,9 +142,8 @@ class PoissonProblem:
             start = loss.inside(x, LEAST_SHARE)
         solutions = batch.solve_batch(start, settings)
         end, sums = Point(loss, solutions.x.T[live]), self.sums[live, None]
-        gap = dual_gap(
-            loss.likelihood, EPS, 0.0, loss.g, sums, end.x, end.z, end.gradient
-        )
+        parts = loss.likelihood, EPS, 0.0, loss.g, sums, end.x, end.z, end.gradient
+        gap = dual_gap(*parts, loss.likelihood.value(end.z))
         return replace(solutions, extras={"dual_gap": gap, "left_out": left_out})
 
     def blind_rows(self, columns: Array | bool = True) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._likelihoods import Poisson
-from ..._numeric import Array
+from ..._numeric import Array, inner
 from ..._storage import Design
 from ...engine import Convex, Point
 from ...engine._convex import Net, restricted
@@ -28,13 +28,20 @@ class PoissonLoss(PenalisedLoss):
         return self.design.forward(x)
 
     def misfit(self, point: Point) -> float:
-        return self.likelihood.value(point.z)
+        point.cache["misfit"] = self.likelihood.value(point.z)
+        return point.cache["misfit"]
 
     def misfit_gradient(self, point: Point) -> Array:
         return self.design.adjoint(self.likelihood.slope(point.z))
 
     def misfit_divergence(self, point: Point, base: Point) -> float:
-        return float(self.likelihood.divergence(point.z, base.z))
+        rows = self.likelihood
+        if "misfit" in base.cache and self._smooth is None:
+            # The values spare a logarithm, unless they cancel or a mean halves.
+            met = point.value - base.value - inner(base.gradient, point.x - base.x)
+            if met > 1e3 * self.rounding(base) and rows.reach(base.z, point.z) > 0.5:
+                return met
+        return float(rows.divergence(point.z, base.z))
 
     def reach(self, previous: Point, current: Point) -> float:
         return self.likelihood.reach(previous.z, current.z)

@@ -39,11 +39,11 @@ class RowSample:
         miss = np.abs(part.adjoint(weights[rows]) * (m / size) - sums)
         return cls(part, rows) if (miss <= 0.5 * sums).all() else None
 
-    def gram(self, scale: Array) -> Array:
-        """Estimate ``Design.gram``, anew only if that would tell beside its error."""
+    def gram(self, curvature: Array) -> Array:
+        """Estimate XᵀCX, anew only if that would tell beside its error."""
         m, n = self.design.shape
         # By Marchenko and Pastur's law, the 3n centres the errors of its inverse.
-        own = scale[self.rows] * (len(scale) / (m - 3 * n)) ** 0.5
+        own = np.sqrt(curvature[self.rows] * (len(curvature) / (m - 3 * n)))
         if self._last is not None:
             change = own - self._last[0]
             if inner(change, change) <= n / m * inner(own, own):

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._costs import CALL_COST, LARGE
 from ..._numeric import Array, abs2, as_real, inner
+from ..._storage.dense import Dense
 from ...engine import HessianKernel
 from ...engine._hessian import factored
 from .. import newton
@@ -48,9 +49,8 @@ class Frame:
         self, model: RankOne, weights: Array, power: Array, stride: int, count: int
     ) -> None:
         self.is_large = model.design.cost >= LARGE
-        self.is_dear = model.design.cost >= CALL_COST / 2
-        # A sample is cheap enough in double precision, which spares the fit some steps.
-        design, self.stride = model.design.sketch(stride, self.is_large and stride == 1)
+        design, self.stride = model.design.sketch(stride, self.is_large)
+        self._whole = model.design
         self.model = RankOne(design, model.is_complex)
         weights = weights[:: self.stride]
         is_even = power.max() <= EVEN_NORMS * power.min()
@@ -65,6 +65,21 @@ class Frame:
             self.power = np.where(balanced > 0, balanced, power)
         else:
             self.power = power / self.stride
+
+    @cached_property
+    def matrices(self) -> list[Array]:
+        """The rows, if they are an array worth taking in blocks.
+
+        A sample comes again in X's own precision, which is cheap and spares the fit
+        some steps on all the rows.
+        """
+        design, whole = self.model.design, self._whole
+        if not isinstance(design, Dense) or whole.cost < CALL_COST / 2:
+            return []
+        if self.stride == 1 or design.eps == whole.eps:
+            return [design.matrix]
+        exact: Any = whole.sketch(self.stride, False)[0]
+        return [design.matrix, exact.matrix]
 
     @property
     def _holds_covariance(self) -> bool:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..._costs import BLOCK
-from ..._numeric import EPS, PATIENCE, Array, inner, norm
+from ..._numeric import EPS, PATIENCE, Array, inner
 from .frame import Frame
 
 # Steps over the length that suits one block best: more serve the next blocks too.
@@ -19,7 +19,7 @@ RELAXATION = 1.3
 def in_turn(
     frame: Frame, matrix: Array, y: Array, x: Array, fair: float
 ) -> tuple[Array, list[float]]:
-    """Improve the direction x; return it, and the share of y that each pass missed.
+    """Improve x; return it, and the share of y that each pass missed.
 
     A share under ``fair`` means that x has found the signal.
     """
@@ -28,7 +28,7 @@ def in_turn(
     weights = frame.weights / frame.weights.mean()
     size = math.sqrt(inner(weights, y) / len(y))
     unit = np.sqrt(frame.weights.sum() / frame.power)
-    x = (x / norm(x / unit)).astype(matrix.dtype if is_complex else real.dtype)
+    x = (x / size).astype(matrix.dtype if is_complex else real.dtype)
     unit, weights, targets = (
         a.astype(real.dtype) for a in (unit, weights, np.sqrt(y) / size + real.tiny)
     )
@@ -48,9 +48,10 @@ def in_turn(
             pull = weight * gap / (target + length)
             way = (pull * z.conj()) @ rows
             way = unit * (way.conj() if is_complex else way.real)
-            own, square = inner(pull * length, gap), inner(way, way)
+            own, square = float((pull * length).dot(gap)), float(np.vdot(way, way).real)
             if square > 0:  # Polyak's step, which needs no L
-                x += RELAXATION * own / square * way * unit
+                way *= unit
+                x += (RELAXATION * own / square) * way
             miss += own / len(y)
         misses.append(miss)
         if miss <= max(4 * float(real.eps) ** 2, EPS / 4):

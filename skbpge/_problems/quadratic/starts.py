@@ -13,7 +13,6 @@ import numpy as np
 
 from ..._likelihoods import Amplitude
 from ..._numeric import SAME, SINGLE_EPS, TINY, Array, abs2, inner
-from ..._storage.dense import Dense
 from ..._storage.implicit import PROBES
 from ...engine import DiagonalKernel, Kernel, Point, Result, minimize
 from ...engine._convex import Net
@@ -93,19 +92,21 @@ class RankOneStarts:
     def quick(self) -> Iterator[Start]:
         """Yield Kaczmarz's start, if X is large with rows to spare, and it succeeds."""
         frame, model, design = self.frame, self.model, self.model.design
-        is_ample = frame.count >= PLENTY * model.n_real and frame.is_dear
+        is_ample = frame.count >= PLENTY * model.n_real
         # On real rows, no step would leave the reals.
         can_turn = design.is_complex or not model.is_complex
-        if not (isinstance(design, Dense) and is_ample and can_turn and self.mean > 0):
+        if not (frame.matrices and is_ample and can_turn and self.mean > 0):
             return
         x = random_vector(self.rng, frame.power, model.is_complex)
+        x *= math.sqrt(2 * self.loss.size / inner(frame.power, abs2(x)))
         fair = FAIR * (1 - self.evenness)
-        x, misses = in_turn(frame, design.matrix, self.y, x, fair)
-        self.spent += len(misses) * model.cost
-        if misses[-1] <= EXACT**2:
-            yield self._charged(x)
-        elif misses[-1] <= fair:
-            yield self.rough(x)
+        for matrix in frame.matrices:
+            x, misses = in_turn(frame, matrix, self.y, x, fair)
+            self.spent += len(misses) * model.cost
+            if misses[-1] > EXACT**2:
+                break
+        if misses[-1] <= fair:
+            yield self._charged(x) if misses[-1] <= EXACT**2 else self.rough(x)
 
     def spectral(self) -> Start:
         """Start from the direction that bright rows see and dark rows do not."""
