@@ -53,10 +53,13 @@ class Passes:
         return point
 
     def after(self, point: Point, anchor: Point) -> Point:
-        """Return a point as good or better, given a nearby one with its gradient."""
+        """Return a point as good or better, given where its step began."""
         loss, gradient = self.program.loss, anchor.gradient.copy()
         loss.term.add(gradient, -anchor.cache["penalty_slope"])
-        return self._lower(point, loss.likelihood.slope(anchor.z), gradient)
+        better = self._lower(point, loss.likelihood.slope(anchor.z), gradient)
+        # A step reaps the last pass's noise, so a pass need not gain as much to pay.
+        self.is_open &= 3 * (point.value - better.value) > anchor.value - point.value
+        return better
 
     def _lower(self, start: Point, slopes: Array, gradient: Array) -> Point:
         x = self._pass(start.x, slopes, gradient) if self.is_open else start.x
@@ -95,14 +98,14 @@ class Passes:
         return LENGTH / whole, 1 - FRICTION * float(np.mean(data / whole))
 
     def _subsets(self) -> Iterator[Subset]:
-        """Yield the subsets, if X has any, and hold them if they are wanted again."""
+        """Yield the subsets, if X has any, and hold a matrix's for the next pass."""
         stored = self.program.loss.design.stored
         # Reversing the bits puts the subsets that follow each other far apart.
         order = sorted(range(SUBSETS), key=lambda k: f"{k:08b}"[::-1])
         for subset in map(self._cut, order):
             if subset is None:
                 return
-            if self.repeats and stored <= 4 * MEMORY:
+            if self.repeats and 0 < stored <= 4 * MEMORY:
                 self._held.append(subset)
             yield subset
 
