@@ -3,15 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import check_finite
 from .._costs import BLOCK, GEMM_COST
 from .._numeric import EPS, Array, as_real
+
+
+class Subset(NamedTuple):
+    """Some rows of a real X, and the products with them."""
+
+    rows: Array
+    forward: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
 
 
 class Design(ABC):
@@ -128,7 +136,7 @@ class Design(ABC):
         """Return a copy of some rows, or None if that does not pay."""
         return None
 
-    def subset(self, k: int, count: int) -> tuple[Array, Design] | None:
+    def subset(self, k: int, count: int) -> Subset | None:
         """Return the k-th of so many like sets of rows, as of views; None if dear."""
         return None
 
@@ -220,9 +228,13 @@ class WithIntercept(Swept):
         base = self.base.rows(index)
         return base and WithIntercept(base)
 
-    def subset(self, k: int, count: int) -> tuple[Array, Design] | None:
-        found = self.base.subset(k, count)
-        return found and (found[0], WithIntercept(found[1]))
+    def subset(self, k: int, count: int) -> Subset | None:
+        base = self.base.subset(k, count)
+        return base and Subset(
+            base.rows,
+            lambda x: base.forward(x[:-1]) + x[-1],
+            lambda v: np.append(base.adjoint(v), v.sum()),
+        )
 
     def columns(self, index: Array) -> Design | None:
         if index[-1] != self.base.shape[1]:

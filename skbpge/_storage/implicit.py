@@ -13,7 +13,7 @@ from .._costs import AFFORDABLE, CALL_COST, VECTOR_COST
 from .._numeric import EPS, SINGLE_EPS, Array, abs2, as_real, double, norm
 from ..operators._linear import Operator
 from .dense import Dense, apply
-from .design import Design, negative_entries, semidefinite
+from .design import Design, Subset, negative_entries, semidefinite
 
 # Products for such an estimate: more tell unequal columns apart more finely.
 PROBES = 16
@@ -135,9 +135,12 @@ class Implicit(Design):
             return self
         return twin if abs(left - right) <= EPS**0.75 * abs(left) else self
 
-    def subset(self, k: int, count: int) -> tuple[Array, Design] | None:
+    def subset(self, k: int, count: int) -> Subset | None:
         found = self.operator._views(k, count)
-        return found and (found[0], Implicit(found[1]))
+        if found is None:
+            return None
+        part = Implicit(found[1])
+        return Subset(found[0], part.forward, part.adjoint)
 
     def densify(self, nonnegative: bool) -> Dense:
         """Return the matrix, with the round-off of a transform set to zero."""

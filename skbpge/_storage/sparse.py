@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from operator import iadd
 from typing import Any
@@ -12,9 +12,17 @@ from scipy import sparse
 
 from .._costs import MEMORY
 from .._numeric import Array, abs2
-from .._threads import in_threads, threads_for
+from .._threads import threads_for
+from .bands import Bands
 from .dense import apply
-from .design import Design, block_gram, check_entries, row_blocks, surely_nonnegative
+from .design import (
+    Design,
+    Subset,
+    block_gram,
+    check_entries,
+    row_blocks,
+    surely_nonnegative,
+)
 
 # The cost of a stored entry. A multiply-add of two sparse matrices costs five such.
 SPARSE_COST = 8.0
@@ -29,7 +37,7 @@ class Sparse(Design):
         self.cost = SPARSE_COST * matrix.nnz + sum(matrix.shape)
         self.stored = 1.5 * matrix.nnz
         self._by_rows = matrix.format == "csr"
-        self._cuts: dict[int, list[tuple[slice, Any, Any]]] = {}
+        self._cuts: dict[int, Bands] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cuts": {}}  # views, which pickle would copy
@@ -47,21 +55,19 @@ class Sparse(Design):
     def as_array(self) -> Array:
         return self.matrix.toarray()
 
-    def _bands(self) -> list[tuple[slice, Any, Any]]:
+    def _bands(self) -> Bands:
         """Return a band for each thread that the caller may use now."""
-        count = threads_for(3 * self.matrix.nnz)  # these entries are slow to read
+        count = _threads(self.matrix.nnz)
         if count not in self._cuts:
             rows = self.matrix if self._by_rows else self.matrix.T
-            self._cuts[count] = _cut(rows, count)
+            self._cuts[count] = Bands.even(rows, count)
         return self._cuts[count]
 
     def _gather(self, v: Array) -> Array:
-        tasks = [partial(band.dot, v) for _, band, _ in self._bands()]
-        return np.concatenate(in_threads(tasks))
+        return self._bands().gather(v)
 
     def _scatter(self, v: Array) -> Array:
-        tasks = [partial(back.dot, v[span]) for span, _, back in self._bands()]
-        return reduce(iadd, in_threads(tasks))
+        return self._bands().scatter(v)
 
     def gram(self, scale: Array, columns: Array | None = None) -> Array:
         matrix = (self.matrix if columns is None else self.matrix[:, columns]).tocsr()
@@ -97,15 +103,15 @@ class Sparse(Design):
         if not (nonnegative and surely_nonnegative(self.matrix.data)):
             check_entries(self.matrix.data, nonnegative)
 
-    def subset(self, k: int, count: int) -> tuple[Array, Design] | None:
+    def subset(self, k: int, count: int) -> Subset | None:
         if not self._by_rows or self.matrix.nnz < 4 * count * self.shape[1]:
             return None  # a subset must still see every column several times
-        m, runs = self.shape[0], self._views if self._views >= 2 * count else 8 * count
-        edges = np.arange(runs + 1) * m // runs
-        rows = np.concatenate(
-            [*map(np.arange, edges[k:-1:count], edges[k + 1 :: count])]
-        )
-        return rows, Sparse(self.matrix[rows])
+        n_runs = self._views if self._views >= 2 * count else 8 * count
+        edges = (np.arange(n_runs + 1) * self.shape[0] // n_runs).tolist()
+        runs = list(pairwise(edges))[k::count]
+        bands = Bands(self.matrix, runs, _threads(self.matrix.nnz // count))
+        rows = np.concatenate([np.arange(*run) for run in runs])
+        return Subset(rows, bands.gather, bands.scatter)
 
     @cached_property
     def _views(self) -> int:
@@ -122,20 +128,5 @@ class Sparse(Design):
         return self.matrix.tocsc() if self.matrix.nnz <= MEMORY else self.matrix
 
 
-def _cut(matrix: Any, count: int) -> list[tuple[slice, Any, Any]]:
-    """Cut a CSR matrix into bands of equal work, each with its transpose."""
-    if count == 1:
-        return [(slice(None), matrix, matrix.T)]
-    n_rows, width = matrix.shape
-    cuts = np.searchsorted(matrix.indptr, np.arange(1, count) * matrix.nnz // count)
-    bands = []
-    for start, stop in pairwise([0, *cuts, n_rows]):
-        pointers = matrix.indptr[start : stop + 1]
-        entries = slice(pointers[0], pointers[-1])
-        band = sparse.csr_array((stop - start, width), dtype=matrix.dtype)
-        transpose = sparse.csc_array((width, stop - start), dtype=matrix.dtype)
-        for view in (band, transpose):  # the constructors would copy the slices
-            view.data, view.indices = matrix.data[entries], matrix.indices[entries]
-            view.indptr = pointers - pointers[0]
-        bands.append((slice(start, stop), band, transpose))
-    return bands
+def _threads(entries: int) -> int:
+    return threads_for(3 * entries)  # these take longer to read than dense ones

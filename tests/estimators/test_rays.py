@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 
 from skbpge import PoissonInverseRegressor
 from skbpge._problems.poisson.rays import rays_of
-from skbpge._storage import to_model
+from skbpge._storage import WithIntercept, to_model
 from skbpge.engine._convex import Net
 from skbpge.engine._nested import NestedKernel, Tree
 from skbpge.operators import ParallelBeam
@@ -110,6 +110,11 @@ def test_a_pass_that_harms_is_dropped(scan, monkeypatch):
     assert_allclose(est.fit(X, y, background=2).coef_, plain)
 
 
-def test_subsets_of_a_matrix_are_whole_views(scan):
-    rows, _ = to_model(scan[0], quadratic=False).subset(3, 16)
-    assert_allclose(rows, np.arange(len(scan[1])).reshape(48, -1)[3::16].ravel())
+def test_subsets_of_a_matrix_are_whole_views(scan, rng):
+    X, rows = scan[0], np.arange(len(scan[1])).reshape(48, -1)[3::16].ravel()
+    part = WithIntercept(to_model(X, quadratic=False)).subset(3, 16)
+    expected = np.c_[X[rows].toarray(), np.ones(len(rows))]
+    v, x = rng.random(len(rows)), rng.random(X.shape[1] + 1)
+    assert_allclose(part.rows, rows)
+    assert_allclose(part.forward(x), expected @ x)
+    assert_allclose(part.adjoint(v), v @ expected)

@@ -7,14 +7,13 @@ proves nothing: it counts only if it lowers the objective, and the engine ends t
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from ..._costs import CALL_COST, MEMORY
+from ..._costs import CALL_COST
 from ..._likelihoods import Poisson
 from ..._numeric import TINY, Array
-from ..._storage import Design
+from ..._storage.design import Subset
 from ...engine import Point
 from .program import Program
 
@@ -27,21 +26,13 @@ FRICTION = 0.25
 LENGTH = 1.25
 
 
-class Subset(NamedTuple):
-    """Some views, with their part of X and of the likelihood."""
-
-    rows: Array
-    design: Design
-    likelihood: Poisson
-
-
 class Passes:
     """The passes of one fit. They stay ``is_open`` for as long as they pay."""
 
     def __init__(self, program: Program) -> None:
         self.program, self.repeats = program, program.loss.term.smooth is not None
         self.is_open = program.loss.design.cost >= SUBSETS * CALL_COST
-        self._held: list[Subset] = []
+        self._held: list[tuple[Subset, Poisson]] = []
         # The last small step, and how many led up to it.
         self._move: Array | float = 0.0
         self._run = 0
@@ -73,15 +64,15 @@ class Passes:
     def _pass(self, x: Array, slopes: Array, gradient: Array) -> Array:
         """Step on each subset, given some slopes of the rows and their adjoint."""
         program, term = self.program, self.program.loss.term
-        for k, (rows, design, likelihood) in enumerate(self._held or self._subsets()):
+        for k, (part, likelihood) in enumerate(self._held or self._subsets()):
             if k % 4 == 0:
                 # Once the noise cancels, dark pixels may move freely.
                 lift = program.unit if slopes.any() else np.minimum(x, program.unit)
                 steps, momentum = self._metric(x, lift)
             y = x + min(self._run / (self._run + 1), momentum) * self._move
             np.maximum(y, 0.5 * x, out=y)
-            change = likelihood.slope(design.forward(y)) - slopes[rows]
-            slope = design.adjoint(len(slopes) / len(rows) * change)
+            change = likelihood.slope(part.forward(y)) - slopes[part.rows]
+            slope = part.adjoint(len(slopes) / len(change) * change)
             slope += gradient
             if term.smooth is not None:
                 term.add(slope, term.smooth.gradient(term.image(y)))
@@ -97,23 +88,16 @@ class Passes:
         self.program.loss.term.add_curvature(whole, x)
         return LENGTH / whole, 1 - FRICTION * float(np.mean(data / whole))
 
-    def _subsets(self) -> Iterator[Subset]:
-        """Yield the subsets, if X has any, and hold a matrix's for the next pass."""
-        stored = self.program.loss.design.stored
-        # Reversing the bits puts the subsets that follow each other far apart.
-        order = sorted(range(SUBSETS), key=lambda k: f"{k:08b}"[::-1])
-        for subset in map(self._cut, order):
-            if subset is None:
-                return
-            if self.repeats and 0 < stored <= 4 * MEMORY:
-                self._held.append(subset)
-            yield subset
-
-    def _cut(self, k: int) -> Subset | None:
+    def _subsets(self) -> Iterator[tuple[Subset, Poisson]]:
+        """Yield the subsets, if X has any, each with its part of the likelihood."""
         design, whole = self.program.loss.design, self.program.loss.likelihood
-        found = design.subset(k, SUBSETS)
-        if found is None:
-            return None
-        rows, background = found[0], np.broadcast_to(whole.background, whole.y.shape)
-        own = Poisson(whole.y[rows], whole.weights[rows], background[rows])
-        return Subset(*found, own)
+        known = whole.y, whole.weights, np.broadcast_to(whole.background, whole.y.shape)
+        # Reversing the bits puts the subsets that follow each other far apart.
+        for k in sorted(range(SUBSETS), key=lambda k: f"{k:08b}"[::-1]):
+            part = design.subset(k, SUBSETS)
+            if part is None:
+                return
+            likelihood = Poisson(*(values[part.rows] for values in known))
+            if self.repeats and design.stored:  # an operator's may be large copies
+                self._held.append((part, likelihood))
+            yield part, likelihood
