@@ -23,6 +23,9 @@ SCANS = [
     ("shepp_logan_phantom", 128, 120, 1e6),
     ("camera", 96, 90, 3e6),
     ("shepp_logan_phantom", 192, 180, 1e7),
+    ("coins", 112, 64, 5e5),
+    ("text", 160, 200, 2e6),
+    ("moon", 128, 100, 1e7),
 ]
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._costs import MEMORY
+from .._costs import BLOCK, MEMORY
 from .._numeric import Array, abs2
 from .._threads import threads_for
 from .bands import Bands
@@ -115,9 +115,12 @@ class Sparse(Design):
 
     @cached_property
     def _views(self) -> int:
-        """How often the rows' lengths repeat, as they do from view to view."""
-        swing = np.abs(np.fft.rfft(np.diff(self.matrix.indptr)))
-        return 1 + int(swing[1:].argmax()) if len(swing) > 1 else 1
+        """How often the rows' lengths repeat, as from view to view; 0 if they don't."""
+        swing = np.abs(np.fft.rfft(np.diff(self.matrix.indptr))[1:])
+        # Each view costs a call, so it must hold some thousands of entries.
+        likely = swing[: self.matrix.nnz // (BLOCK // 128)]
+        is_clear = likely.max(initial=0) > 10 * swing.mean()
+        return 1 + int(likely.argmax()) if is_clear else 0
 
     def columns(self, index: Array) -> Design | None:
         return Sparse(self._by_columns[:, index])

@@ -118,3 +118,9 @@ def test_subsets_of_a_matrix_are_whole_views(scan, rng):
     assert_allclose(part.rows, rows)
     assert_allclose(part.forward(x), expected @ x)
     assert_allclose(part.adjoint(v), v @ expected)
+
+
+def test_rows_in_no_order_are_not_cut_into_many_runs(rng):
+    X = sparse.csr_array(rng.random((6400, 100)) < 0.3).astype(float)
+    rows = to_model(X, quadratic=False).subset(3, 16).rows
+    assert np.count_nonzero(np.diff(rows) > 1) == 7
