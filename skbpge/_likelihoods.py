@@ -10,6 +10,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -241,14 +242,23 @@ class Poisson(Likelihood):
     def divergence(self, s: Array, base: Array) -> Any:
         change = s - base
         change /= self.mean(base)
-        is_barred: Any = False
-        if self._is_cautious and not change.min() >= -0.5:
-            # The logarithm charges little for more than halving a mean to far below
-            # its count, but the way back is long, and from round-off there is none.
-            is_deep = self.counts > DEEPEST * self.weights * self.mean(s)
-            is_barred = (is_deep & (change < -0.5)).any(axis=0)
         change -= np.log1p(change)
-        return np.where(is_barred, np.inf, total(self.counts, change))[()]
+        return np.where(self.is_barred(s, base), np.inf, total(self.counts, change))[()]
+
+    def is_barred(self, s: Array, base: Array) -> Any:
+        """Tell whether a step more than halves a mean, to far below its count.
+
+        The logarithm charges little for that, but the way back is long, and from
+        round-off there is none.
+        """
+        is_deep = s < self._deep
+        if not (self._is_cautious and is_deep.any()):
+            return False
+        return (is_deep & (2 * self.mean(s) < self.mean(base))).any(axis=0)
+
+    @cached_property
+    def _deep(self) -> Array:
+        return self.y / DEEPEST - self._offset
 
     def size(self) -> Any:
         return self._size

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._likelihoods import Poisson
-from ..._numeric import EPS, Array
+from ..._numeric import EPS, Array, total
 from ...engine import Point
 from ...engine._convex import Net
 from ...engine._stacked import Stacked
@@ -63,7 +63,10 @@ class PoissonBatch(Batch):
         return self.likelihood.value(point.z)
 
     def block_divergences(self, point: Point, base: Point) -> Array:
-        return self.likelihood.divergence(point.z, base.z) - 16 * EPS**2 * self.sizes
+        before = self.values(base)  # known, which spares a logarithm
+        met = self.values(point) - before - total(base.gradient, point.x - base.x)
+        met -= 2 * self.block_roundings(before)
+        return np.where(self.likelihood.is_barred(point.z, base.z), np.inf, met)
 
     def hessians(self, point: Point, damping: Array) -> tuple[Stacked, Array]:
         matrices = Stacked.combined(self.X.table, self.likelihood.curvature(point.z))

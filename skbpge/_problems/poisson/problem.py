@@ -143,7 +143,7 @@ class PoissonProblem:
         solutions = batch.solve_batch(start, settings)
         end, sums = Point(loss, solutions.x.T[live]), self.sums[live, None]
         parts = loss.likelihood, EPS, 0.0, loss.g, sums, end.x, end.z, end.gradient
-        gap = dual_gap(*parts, loss.likelihood.value(end.z))
+        gap = dual_gap(*parts, solutions.objective - loss.g.values(end.x))
         return replace(solutions, extras={"dual_gap": gap, "left_out": left_out})
 
     def blind_rows(self, columns: Array | bool = True) -> Array:

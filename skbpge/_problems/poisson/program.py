@@ -37,10 +37,10 @@ class PoissonLoss(PenalisedLoss):
     def misfit_divergence(self, point: Point, base: Point) -> float:
         rows = self.likelihood
         if "misfit" in base.cache and self._smooth is None:
-            # The values spare a logarithm, unless they cancel or a mean halves.
+            # The values spare a logarithm, unless they cancel.
             met = point.value - base.value - inner(base.gradient, point.x - base.x)
-            if met > 1e3 * self.rounding(base) and rows.reach(base.z, point.z) > 0.5:
-                return met
+            if met > 1e3 * self.rounding(base):
+                return np.inf if rows.is_barred(point.z, base.z) else met
         return float(rows.divergence(point.z, base.z))
 
     def reach(self, previous: Point, current: Point) -> float:
