@@ -46,12 +46,12 @@ class Geometry(newton.Switch):
         design, term, n = program.loss.design, program.loss.term, len(program.unit)
         if name == "hessian":
             newton.check_size(n)
-        sample = None
-        if name == "auto" and term.newton_worth == 1:
-            sample = RowSample.of(design, program.loss.likelihood.weights, program.sums)
+        may_sample = name == "auto" and term.newton_worth == 1
+        hessian = Hessian(program, SCORING_STEPS if is_cold else 0, may_sample)
+        is_cheap = RowSample.is_cheap(design) and hessian.sample is not None
 
         def threshold(point: Point) -> float:
-            if name != "auto" or sample or newton.pays_at_once(design, n):
+            if name != "auto" or is_cheap or newton.pays_at_once(design, n):
                 return math.inf if name == "diagonal" else 0.0
             free = int(np.count_nonzero(point.x)) if has_zeros(program) else n
             return newton.threshold(design, free, term.newton_worth, newton.PIVOTS)
@@ -61,7 +61,7 @@ class Geometry(newton.Switch):
             Nested(program, program.rays)
             if program.rays
             else Diagonal(program, may_deflate),
-            Hessian(program, SCORING_STEPS if is_cold else 0, sample),
+            hessian,
             newton.iteration_cost(design),
             threshold,
             program.optimality,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -23,11 +24,19 @@ class Hessian:
     """The damped Hessian, on the non-zeros and the zeros that most want to move."""
 
     def __init__(
-        self, program: Program, scoring_steps: int, sample: RowSample | None = None
+        self, program: Program, scoring_steps: int, may_sample: bool = False
     ) -> None:
         self.program, self.scoring_steps = program, scoring_steps
         self.damping: float | None = None
-        self.sample, self._residual = sample, math.inf
+        self.may_sample, self._residual = may_sample, math.inf
+
+    @cached_property
+    def sample(self) -> RowSample | None:
+        """The rows that stand for a tall X, until they lag."""
+        loss, sums = self.program.loss, self.program.sums
+        if not self.may_sample:
+            return None
+        return RowSample.of(loss.design, loss.likelihood.weights, sums)
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         program, loss = self.program, self.program.loss

@@ -12,7 +12,7 @@ from ..._numeric import Array, inner
 from ..._storage import Design
 from ..newton import iteration_cost
 
-# The fewest rows for each unknown: fewer give poor steps, and more leave it unused.
+# The fewest rows for each unknown: fewer give poor steps, and more cost more.
 FEWEST_ROWS = 50
 
 
@@ -23,12 +23,17 @@ class RowSample:
         self.design, self.rows = design, rows
         self._last: tuple[Array, Array] | None = None
 
+    @staticmethod
+    def is_cheap(design: Design) -> bool:
+        """Tell whether half a first-order step's cost buys enough rows."""
+        return FEWEST_ROWS * design.shape[1] <= _affordable(design)
+
     @classmethod
     def of(cls, design: Design, weights: Array, sums: Array) -> RowSample | None:
-        """Return the rows that half a step's cost buys, if they stand for the rest."""
+        """Return a sample, if X is tall enough and the sample stands for the rest."""
         m, n = design.shape
-        size = int(m * iteration_cost(design) / (2 * design.gram_cost(n)))
-        if not FEWEST_ROWS * n <= size <= m / 2:
+        size = max(_affordable(design), FEWEST_ROWS * n)
+        if size > m / 2:
             return None
         # One from each run of rows, so that no order in them misleads.
         places = np.arange(size) + np.random.default_rng(0).random(size)
@@ -50,3 +55,8 @@ class RowSample:
                 return self._last[1].copy()
         self._last = own, self.design.gram(own)
         return self._last[1].copy()
+
+
+def _affordable(design: Design) -> int:
+    m, n = design.shape
+    return int(m * iteration_cost(design) / (2 * design.gram_cost(n)))
