@@ -104,10 +104,11 @@ class Sparse(Design):
             check_entries(self.matrix.data, nonnegative)
 
     def subset(self, k: int, count: int) -> Subset | None:
-        if not self._by_rows or self.matrix.nnz < 4 * count * self.shape[1]:
+        m, d = self.shape
+        if not self._by_rows or m < 8 * count or self.matrix.nnz < 4 * count * d:
             return None  # a subset must still see every column several times
         n_runs = self._views if self._views >= 2 * count else 8 * count
-        edges = (np.arange(n_runs + 1) * self.shape[0] // n_runs).tolist()
+        edges = (np.arange(n_runs + 1) * m // n_runs).tolist()
         runs = list(pairwise(edges))[k::count]
         bands = Bands(self.matrix, runs, _threads(self.matrix.nnz // count))
         rows = np.concatenate([np.arange(*run) for run in runs])

@@ -42,7 +42,8 @@ class AdaptiveStep:
     scale : float in (0, 1], default=1
         The share of the longest safe step to take.
     initial : float, default=1
-        The first L to try, and the highest to try after the kernel is refitted.
+        The first L to try, and the highest to try after the kernel is refitted. If it
+        proves far too high, the first step is taken again.
     """
 
     scale: float = 1.0

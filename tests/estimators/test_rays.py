@@ -124,3 +124,11 @@ def test_rows_in_no_order_are_not_cut_into_many_runs(rng):
     X = sparse.csr_array(rng.random((6400, 100)) < 0.3).astype(float)
     rows = to_model(X, quadratic=False).subset(3, 16).rows
     assert np.count_nonzero(np.diff(rows) > 1) == 7
+
+
+def test_too_few_rows_for_subsets(rng, monkeypatch):
+    monkeypatch.setattr("skbpge._problems.poisson.subsets.CALL_COST", 0)
+    X = rng.random((64, 300))
+    y = rng.poisson(X.sum(axis=1))
+    est = PoissonInverseRegressor(1.0, penalty="l2").fit(sparse.csr_array(X), y)
+    assert est.objective_ == pytest.approx(poisson_optimum(X, y, l2=1.0)[0], rel=1e-6)
