@@ -118,8 +118,8 @@ class Sparse(Design):
     def _views(self) -> int:
         """How often the rows' lengths repeat, as from view to view; 0 if they don't."""
         swing = np.abs(np.fft.rfft(np.diff(self.matrix.indptr))[1:])
-        # Each view costs a call, so it must hold some thousands of entries.
-        likely = swing[: self.matrix.nnz // (BLOCK // 128)]
+        # Each view costs a call, so unless they are few it must be large.
+        likely = swing[: max(128 * self.matrix.nnz // BLOCK, 128)]
         is_clear = likely.max(initial=0) > 10 * swing.mean()
         return 1 + int(likely.argmax()) if is_clear else 0
 

@@ -189,13 +189,12 @@ def test_frames_of_dummies_cost_what_their_numbers_do(is_sparse, rng):
 
 
 def test_a_sparse_matrix_follows_the_current_thread_limit(monkeypatch):
+    from skbpge._storage import bands
     from skbpge._storage import sparse as storage
 
-    counts, run = [], storage.in_threads
+    counts, run = [], bands.in_threads
     monkeypatch.setattr("skbpge._threads.LARGE", 1)
-    monkeypatch.setattr(
-        storage, "in_threads", lambda t: counts.append(len(t)) or run(t)
-    )
+    monkeypatch.setattr(bands, "in_threads", lambda t: counts.append(len(t)) or run(t))
     design = storage.Sparse(sparse.eye_array(20, format="csr"))
     for limit in (2, 1):
         with threadpool_limits(limit):
