@@ -188,6 +188,14 @@ class PenalisedLoss(Loss):
             self.term.add(gradient, slope)
         return gradient
 
+    def without_penalty(self, point: Point) -> Array:
+        """Return the misfit's gradient, from the point's own and with no product."""
+        if self._smooth is None:
+            return point.gradient
+        gradient = point.gradient.copy()
+        self.term.add(gradient, -point.cache["penalty_slope"])
+        return gradient
+
     def divergence(self, point: Point, base: Point) -> float:
         total = self.misfit_divergence(point, base) - 16 * self.eps**2 * self.size
         if self._smooth is None:

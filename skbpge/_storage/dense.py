@@ -108,17 +108,11 @@ class Dense(Design):
         return Dense(self.matrix[:, index])
 
     def rows(self, index: Array) -> Design | None:
-        return (
-            None
-            if self.on_disk
-            else Dense(
-                double(
-                    self.matrix.take(index, axis=0)
-                    if self.matrix.flags.c_contiguous
-                    else self.matrix[index]
-                )
-            )
-        )
+        if self.on_disk:
+            return None
+        if self.matrix.flags.c_contiguous:
+            return Dense(double(self.matrix.take(index, axis=0)))
+        return Dense(double(self.matrix[index]))
 
     def sketch(self, stride: int, single: bool) -> tuple[Design, int]:
         if self.matrix.flags.f_contiguous and (self.on_disk or stride < 4):

@@ -60,7 +60,6 @@ class BlockKernel(QuadraticKernel):
     """h(x) = ½ Σ xₖᵀHₖxₖ, for g an elastic net with l1 only if x ≥ 0."""
 
     _models_loss = True
-    _momentum = 1.0
 
     def __init__(self, matrices: Stacked) -> None:
         self.matrices = matrices

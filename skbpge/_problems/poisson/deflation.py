@@ -45,10 +45,8 @@ class StiffDirections:
 
     def observe(self, point: Point) -> None:
         """Hold the change of slopes and gradient since the last point."""
-        slope, gradient = self.loss.likelihood.slope(point.z), point.gradient
-        if self.loss.term.smooth is not None:
-            gradient = gradient.copy()
-            self.loss.term.add(gradient, -point.cache["penalty_slope"])
+        slope = self.loss.likelihood.slope(point.z)
+        gradient = self.loss.without_penalty(point)
         if self._last is not None:
             self._add(slope - self._last[0], gradient - self._last[1])
         self._last = slope, gradient

@@ -114,15 +114,15 @@ class Nested:
 
     def __init__(self, program: Program, rays: Rays) -> None:
         self.program, self.rays = program, rays
-        self.step, self._due, self._factor = 0, 0, 1.0
+        self._steps_to_refit, self._factor = 0, 1.0
         self._curvature: Array
 
     def __call__(self, point: Point, constant: float) -> Kernel:
-        step, self.step = self.step, self.step + 1
+        self._steps_to_refit -= 1
         # A new kernel starts from an L of at most 1, so it takes over what is above.
         self._factor *= max(constant, 1.0)
-        if step >= self._due or constant > 2:
-            self._due = step + newton.MAX_REFIT_GAP // 2
+        if self._steps_to_refit <= 0 or constant > 2:
+            self._steps_to_refit = newton.MAX_REFIT_GAP // 2
             self._curvature, self._factor = self._fitted(point), min(self._factor, 2.0)
         diagonal = self._curvature.copy()
         self.program.loss.term.add_curvature(diagonal, point.x)

@@ -35,7 +35,7 @@ class Rays:
 def rays_of(design: Design, weights: Array, sums: Array) -> Rays | None:
     """Return the model, if one product bears it out. ``sums`` is Xᵀ ``weights``."""
     is_other = design.is_local or isinstance(design, Dense | WithIntercept)
-    if is_other or design.is_remote or design.cost < CALL_COST:
+    if is_other or design.is_remote or design.on_disk or design.cost < CALL_COST:
         return None
     signs = np.random.default_rng(0).choice((-1.0, 1.0), len(weights))
     # Noise whose covariance is XᵀX, without the columns' units.
@@ -82,12 +82,13 @@ def _doubles(noise: Array, parents: tuple[Array, ...]) -> bool:
     sizes: Array = np.ones(len(noise))
     variances = []
     for labels in parents:
-        means = np.bincount(labels, sizes * noise) / np.bincount(labels, sizes)
+        joined = np.bincount(labels, sizes)
+        means = np.bincount(labels, sizes * noise) / joined
         details, count = noise - means[labels], len(noise) - len(means)
         if count < SAMPLE:
             break
         variances.append(inner(sizes * details, details) / count)
-        noise, sizes = means, np.bincount(labels, sizes)
+        noise, sizes = means, joined
     if len(variances) < 3:
         return False
     finer, coarser = np.array(variances[:-1]), np.array(variances[1:])

@@ -39,23 +39,25 @@ class Passes:
 
     def first(self, start: Point) -> Point:
         """Return a better start than this one, if X has subsets and they give one."""
+        if not self.is_open:
+            return start
         point = self._lower(start, np.zeros(len(start.z)), np.zeros(len(start.x)))
         self._move, self._run = 0.0, 0  # its momentum is mostly noise
         return point
 
     def after(self, point: Point, anchor: Point) -> Point:
         """Return a point as good or better, given where its step began."""
-        loss, gradient = self.program.loss, anchor.gradient.copy()
-        loss.term.add(gradient, -anchor.cache["penalty_slope"])
-        better = self._lower(point, loss.likelihood.slope(anchor.z), gradient)
+        loss = self.program.loss
+        slopes, gradient = loss.likelihood.slope(anchor.z), loss.without_penalty(anchor)
+        better = self._lower(point, slopes, gradient)
         # A step reaps the last pass's noise, so a pass need not gain as much to pay.
         self.is_open &= 3 * (point.value - better.value) > anchor.value - point.value
         return better
 
     def _lower(self, start: Point, slopes: Array, gradient: Array) -> Point:
-        x = self._pass(start.x, slopes, gradient) if self.is_open else start.x
-        self.is_open = False
-        if x is start.x:
+        x = self._pass(start.x, slopes, gradient)
+        if x is start.x:  # X has no subsets
+            self.is_open = False
             return start
         point, g = Point(self.program.loss, x), self.program.g
         self.is_open = point.value + g.value(x) < start.value + g.value(start.x)
