@@ -232,6 +232,10 @@ class Poisson(Likelihood):
         pull = self.pull(s)
         return np.subtract(self.weights, pull, out=pull)
 
+    def slope_of(self, rows: Array, s: Array) -> Array:
+        """Return the slope of some rows, given their signal."""
+        return self.weights[rows] - self.counts[rows] / (s + self._offset[rows])
+
     def curvature(self, s: Array) -> Array:
         mean = self.mean(s)
         return np.divide(self.counts / mean, mean, out=mean)

@@ -1,72 +1,63 @@
 """Runs of rows of a CSR matrix, multiplied where they lie."""
 
 import copy
-from collections.abc import Iterable
 from functools import lru_cache, partial, reduce
 from itertools import pairwise
-from operator import iadd
-from typing import Any, NamedTuple
+from operator import iadd, matmul
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._numeric import Array
 from .._threads import in_threads
-
-
-class Band(NamedTuple):
-    """Views of one run and of its transpose, with its place among the runs."""
-
-    place: slice
-    rows: Any
-    transpose: Any
+from .design import Subset
 
 
 class Bands:
-    """The rows between some starts and stops, dealt out to so many threads."""
+    """All the rows, in a run of equal work for each of so many threads."""
 
-    def __init__(
-        self, matrix: Any, runs: Iterable[tuple[int, int]], threads: int
-    ) -> None:
-        width, bands, height = matrix.shape[1], [], 0
-        for start, stop in runs:
-            pointers = matrix.indptr[start : stop + 1]
-            entries, n = slice(pointers[0], pointers[-1]), int(stop - start)
-            views = [*map(copy.copy, _blanks(n, width))]
-            for view in views:  # the constructors would copy the slices
-                view.data, view.indices = matrix.data[entries], matrix.indices[entries]
-                view.indptr = pointers - pointers[0]
-            bands.append(Band(slice(height, height + n), *views))
-            height += n
-        count = min(threads, len(bands))
-        cuts = [k * len(bands) // count for k in range(count + 1)]
-        self._shares = [bands[a:b] for a, b in pairwise(cuts)]
-
-    @classmethod
-    def even(cls, matrix: Any, threads: int) -> "Bands":
-        """Return all the rows, in a run of equal work for each thread."""
+    def __init__(self, matrix: Any, threads: int) -> None:
         work = np.arange(1, threads) * matrix.nnz // threads
         cuts = [0, *np.searchsorted(matrix.indptr, work), matrix.shape[0]]
-        return cls(matrix, pairwise(cuts), threads)
+        self._bands: list[tuple[Any, ...]] = [
+            (slice(start, stop), *_views(matrix, matrix.indptr[start : stop + 1]))
+            for start, stop in pairwise(cuts)
+        ]
 
     def gather(self, v: Array) -> Array:
-        """Return the rows times v."""
-
-        def work(bands: list[Band]) -> list[Array]:
-            return [band.rows @ v for band in bands]
-
-        found = in_threads([partial(work, share) for share in self._shares])
-        return np.concatenate(reduce(iadd, found))
+        """Return the matrix times v."""
+        tasks = [partial(matmul, rows, v) for _, rows, _ in self._bands]
+        return np.concatenate(in_threads(tasks))
 
     def scatter(self, v: Array) -> Array:
-        """Return their transpose times v."""
+        """Return its transpose times v."""
+        tasks = [partial(matmul, back, v[place]) for place, _, back in self._bands]
+        return reduce(iadd, in_threads(tasks))
 
-        def work(bands: list[Band]) -> Array:
-            return reduce(iadd, (band.transpose @ v[band.place] for band in bands))
 
-        return reduce(
-            iadd, in_threads([partial(work, share) for share in self._shares])
-        )
+def joined(matrix: Any, runs: list[tuple[int, int]]) -> Subset:
+    """Return the rows between ascending starts and stops, for one call a product."""
+    # Laid out last run first, the row between two runs ends before it begins, and so
+    # a product finds it empty.
+    places = np.concatenate([np.arange(start, stop + 1) for start, stop in runs[::-1]])
+    is_row = places[1:] > places[:-1]
+    rows, back = _views(matrix, matrix.indptr[places])
+
+    def adjoint(v: Array) -> Array:
+        padded = np.zeros(len(is_row))
+        padded[is_row] = v
+        return back @ padded
+
+    return Subset(places[:-1][is_row], lambda x: (rows @ x)[is_row], adjoint)
+
+
+def _views(matrix: Any, pointers: Array) -> list[Any]:
+    """Return the rows between these pointers and their transpose, for products only."""
+    views = [*map(copy.copy, _blanks(len(pointers) - 1, matrix.shape[1]))]
+    for view in views:  # the constructors would copy the entries
+        view.data, view.indices, view.indptr = matrix.data, matrix.indices, pointers
+    return views
 
 
 @lru_cache(4)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial, reduce
+from operator import iadd
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,10 @@ import numpy as np
 from .._checks import check_finite
 from .._costs import BLOCK, GEMM_COST
 from .._numeric import EPS, Array, as_real
+from .._threads import in_threads
+
+# So many views show what is smooth in an adjoint: fewer cost less, and leave streaks.
+ENOUGH_VIEWS = 20
 
 
 class Subset(NamedTuple):
@@ -84,6 +89,16 @@ class Design(ABC):
         """Return Re Xᴴv, the adjoint for real unknowns."""
         return self.adjoint(v).real
 
+    def rough_adjoint(self, v: Array) -> Array:
+        """Return Xᵀv, or an estimate from a sample of the views if there are many."""
+        stride = self.n_views // ENOUGH_VIEWS
+        parts = self.subset(0, stride) if stride > 1 else []
+        if not parts:
+            return self.adjoint(v)
+        scale = len(v) / sum(len(part.rows) for part in parts)
+        tasks = [partial(part.adjoint, scale * v[part.rows]) for part in parts]
+        return reduce(iadd, in_threads(tasks))
+
     def gram_diagonal(self, weights: Array) -> Array | None:
         """Return ``column_power`` if four products show the columns orthogonal."""
         rng = np.random.default_rng(0)
@@ -136,9 +151,17 @@ class Design(ABC):
         """Return a copy of some rows, or None if that does not pay."""
         return None
 
-    def subset(self, k: int, count: int) -> Subset | None:
-        """Return the k-th of so many like sets of rows, as of views; None if dear."""
-        return None
+    @property
+    def n_views(self) -> int:
+        """How many runs of rows each see all the unknowns, as views do; else 0."""
+        return 0
+
+    def subset(self, k: int, count: int) -> list[Subset]:
+        """Return the k-th of so many like sets of rows, in a share for each thread.
+
+        There are no shares if X has no such sets, or if they are dear.
+        """
+        return []
 
     def sketch(self, stride: int, single: bool) -> tuple[Design, int]:
         """Return a cheaper stand-in for X, and the stride of the rows that it has.
@@ -228,13 +251,19 @@ class WithIntercept(Swept):
         base = self.base.rows(index)
         return base and WithIntercept(base)
 
-    def subset(self, k: int, count: int) -> Subset | None:
-        base = self.base.subset(k, count)
-        return base and Subset(
-            base.rows,
-            lambda x: base.forward(x[:-1]) + x[-1],
-            lambda v: np.append(base.adjoint(v), v.sum()),
-        )
+    @property
+    def n_views(self) -> int:
+        return self.base.n_views
+
+    def subset(self, k: int, count: int) -> list[Subset]:
+        def widened(part: Subset) -> Subset:
+            return Subset(
+                part.rows,
+                lambda x: part.forward(x[:-1]) + x[-1],
+                lambda v: np.append(part.adjoint(v), v.sum()),
+            )
+
+        return [widened(part) for part in self.base.subset(k, count)]
 
     def columns(self, index: Array) -> Design | None:
         if index[-1] != self.base.shape[1]:

@@ -135,12 +135,16 @@ class Implicit(Design):
             return self
         return twin if abs(left - right) <= EPS**0.75 * abs(left) else self
 
-    def subset(self, k: int, count: int) -> Subset | None:
+    @property
+    def n_views(self) -> int:
+        return self.operator._n_views
+
+    def subset(self, k: int, count: int) -> list[Subset]:
         found = self.operator._views(k, count)
         if found is None:
-            return None
+            return []
         part = Implicit(found[1])
-        return Subset(found[0], part.forward, part.adjoint)
+        return [Subset(found[0], part.forward, part.adjoint)]
 
     def densify(self, nonnegative: bool) -> Dense:
         """Return the matrix, with the round-off of a transform set to zero."""

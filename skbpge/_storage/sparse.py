@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, reduce
-from itertools import pairwise
+from functools import cached_property, partial, reduce
 from operator import iadd
 from typing import Any
 
@@ -12,8 +11,8 @@ from scipy import sparse
 
 from .._costs import BLOCK, MEMORY
 from .._numeric import Array, abs2
-from .._threads import threads_for
-from .bands import Bands
+from .._threads import in_threads, threads_for
+from .bands import Bands, joined
 from .dense import apply
 from .design import (
     Design,
@@ -60,7 +59,7 @@ class Sparse(Design):
         count = _threads(self.matrix.nnz)
         if count not in self._cuts:
             rows = self.matrix if self._by_rows else self.matrix.T
-            self._cuts[count] = Bands.even(rows, count)
+            self._cuts[count] = Bands(rows, count)
         return self._cuts[count]
 
     def _gather(self, v: Array) -> Array:
@@ -100,25 +99,33 @@ class Sparse(Design):
         return type(a)((abs2(a.data), a.indices, a.indptr), a.shape)
 
     def check(self, nonnegative: bool) -> None:
-        if not (nonnegative and surely_nonnegative(self.matrix.data)):
+        parts = np.array_split(self.matrix.data, _threads(self.matrix.nnz))
+        tasks = [partial(surely_nonnegative, part) for part in parts]
+        if not (nonnegative and all(in_threads(tasks))):
             check_entries(self.matrix.data, nonnegative)
 
-    def subset(self, k: int, count: int) -> Subset | None:
+    def subset(self, k: int, count: int) -> list[Subset]:
         m, d = self.shape
         if not self._by_rows or m < 8 * count or self.matrix.nnz < 4 * count * d:
-            return None  # a subset must still see every column several times
-        n_runs = self._views if self._views >= 2 * count else 8 * count
-        edges = (np.arange(n_runs + 1) * m // n_runs).tolist()
-        runs = list(pairwise(edges))[k::count]
-        bands = Bands(self.matrix, runs, _threads(self.matrix.nnz // count))
-        rows = np.concatenate([np.arange(*run) for run in runs])
-        return Subset(rows, bands.gather, bands.scatter)
+            return []  # a subset must still see every column several times
+        n = self._period if self._period >= 2 * count else 8 * count
+        runs = [(i * m // n, (i + 1) * m // n) for i in range(k, n, count)]
+        # A thread goes there and back with its share, and so pays on a smaller one.
+        threads = min(_threads(4 * self.matrix.nnz // count), len(runs) // 2)
+        return [joined(self.matrix, runs[j::threads]) for j in range(threads)]
+
+    @property
+    def n_views(self) -> int:
+        m, d = self.shape
+        # With short rows, the search would cost more than products do.
+        may_have = self._by_rows and self.matrix.nnz >= 8 * m
+        return self._period if may_have and self._period * d <= self.matrix.nnz else 0
 
     @cached_property
-    def _views(self) -> int:
+    def _period(self) -> int:
         """How often the rows' lengths repeat, as from view to view; 0 if they don't."""
         swing = np.abs(np.fft.rfft(np.diff(self.matrix.indptr))[1:])
-        # Each view costs a call, so unless they are few it must be large.
+        # Each view costs a little to cut, so unless they are few it must be large.
         likely = swing[: max(128 * self.matrix.nnz // BLOCK, 128)]
         is_clear = likely.max(initial=0) > 10 * swing.mean()
         return 1 + int(likely.argmax()) if is_clear else 0

@@ -77,6 +77,10 @@ class Operator(LinearOperator):
         """Return the operator as a sparse matrix, if it holds one."""
         return None
 
+    @property
+    def _n_views(self) -> int:
+        return 0
+
     def _views(self, k: int, count: int) -> "tuple[Array, Operator] | None":
         """Return the rows of every ``count``-th view, and their operator, if any."""
         return None

@@ -122,6 +122,10 @@ class ParallelBeam(Operator):
     def _as_sparse(self) -> Any:
         return self._slice if self.shape[1] == self._slice.shape[1] else None
 
+    @property
+    def _n_views(self) -> int:
+        return len(self.angles)
+
     def _views(self, k: int, count: int) -> tuple[Array, Operator] | None:
         if len(self.angles) < 2 * count:
             return None

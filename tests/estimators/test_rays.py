@@ -10,6 +10,7 @@ from scipy.optimize import nnls
 from skbpge import PoissonInverseRegressor
 from skbpge._problems.poisson.rays import rays_of
 from skbpge._storage import WithIntercept, to_model
+from skbpge._storage.sparse import Sparse
 from skbpge.engine._convex import Net
 from skbpge.engine._nested import NestedKernel, Tree
 from skbpge.operators import ParallelBeam
@@ -93,7 +94,6 @@ def test_passes_reach_the_same_image_sooner(scan, kind, monkeypatch):
     def watch(state):
         near.append(np.linalg.norm(state.x - best) <= 0.01 * np.linalg.norm(best))
 
-    monkeypatch.setattr("skbpge._problems.poisson.subsets.CALL_COST", 0)
     est.set_params(callback=watch).fit(X, y, background=2)
     assert est.converged_
     assert near.index(True) < 7
@@ -104,25 +104,64 @@ def test_passes_reach_the_same_image_sooner(scan, kind, monkeypatch):
 def test_a_pass_that_harms_is_dropped(scan, monkeypatch):
     X, y = scan
     est = PoissonInverseRegressor(1.0, penalty=Roughness(SHAPE))
-    plain = est.fit(X, y, background=2).coef_
-    monkeypatch.setattr("skbpge._problems.poisson.subsets.CALL_COST", 0)
+    with monkeypatch.context() as whole:
+        whole.setattr(Sparse, "subset", lambda *arguments, **named: [])
+        plain = est.fit(X, y, background=2).objective_
     monkeypatch.setattr("skbpge._problems.poisson.subsets.LENGTH", 100)
-    assert_allclose(est.fit(X, y, background=2).coef_, plain)
+    assert est.fit(X, y, background=2).objective_ == pytest.approx(plain, rel=1e-6)
+    assert np.diff(est.history_["objective"]).max() < 1e-9
 
 
-def test_subsets_of_a_matrix_are_whole_views(scan, rng):
-    X, rows = scan[0], np.arange(len(scan[1])).reshape(48, -1)[3::16].ravel()
-    part = WithIntercept(to_model(X, quadratic=False)).subset(3, 16)
-    expected = np.c_[X[rows].toarray(), np.ones(len(rows))]
-    v, x = rng.random(len(rows)), rng.random(X.shape[1] + 1)
-    assert_allclose(part.rows, rows)
-    assert_allclose(part.forward(x), expected @ x)
-    assert_allclose(part.adjoint(v), v @ expected)
+@pytest.mark.parametrize("threads", [1, 3])
+def test_subsets_of_a_matrix_are_whole_views(scan, threads, rng, monkeypatch):
+    monkeypatch.setattr("skbpge._storage.sparse.threads_for", lambda size: threads)
+    X, rows = scan[0], np.arange(len(scan[1])).reshape(48, -1)[3::8].ravel()
+    parts = WithIntercept(to_model(X, quadratic=False)).subset(3, 8)
+    assert len(parts) == threads
+    assert_allclose(np.sort(np.concatenate([part.rows for part in parts])), rows)
+    for part in parts:
+        expected = np.c_[X[part.rows].toarray(), np.ones(len(part.rows))]
+        v, x = rng.random(len(part.rows)), rng.random(X.shape[1] + 1)
+        assert_allclose(part.forward(x), expected @ x)
+        assert_allclose(part.adjoint(v), v @ expected)
+
+
+def test_views_are_counted_only_if_each_sees_the_whole_image(scan):
+    X = scan[0]
+    assert to_model(X, quadratic=False).n_views == 48
+    assert to_model(ParallelBeam((2, *SHAPE), ANGLES), quadratic=False).n_views == 48
+    assert to_model(sparse.block_diag([X] * 2, "csr"), quadratic=False).n_views == 0
+
+
+def test_a_sample_of_the_views_shows_a_smooth_adjoint(scan):
+    X, means = scan[0], scan[0] @ np.linspace(1, 2, scan[0].shape[1])
+    rough = to_model(X, quadratic=False).rough_adjoint(means)
+    assert 1e-6 < np.abs(rough / (X.T @ means) - 1).max() < 0.03
+
+
+def test_attenuation_is_not_taken_for_the_columns_units(scan):
+    X, design = scan[0], to_model(scan[0], quadratic=False)
+    weights = np.exp(-0.06 * X.sum(axis=1))
+    sums = X.T @ weights
+    assert sums.max() > 2 * sums.min()
+    assert_allclose(rays_of(design, weights, sums).entries, 1)
+
+
+def test_threads_do_not_change_the_passes(scan, monkeypatch):
+    est, images = PoissonInverseRegressor(1.0, penalty=TotalVariation(SHAPE)), []
+    est.set_params(callback=lambda state: state.n_iter == 3)
+    for threads in (1, 2):
+        monkeypatch.setattr(
+            "skbpge._storage.sparse.threads_for", lambda _, n=threads: n
+        )
+        images.append(est.fit(*scan, background=2).coef_)
+    assert_allclose(*images, atol=1e-9)
 
 
 def test_rows_in_no_order_are_not_cut_into_many_runs(rng):
     X = sparse.csr_array(rng.random((6400, 100)) < 0.3).astype(float)
-    rows = to_model(X, quadratic=False).subset(3, 16).rows
+    parts = to_model(X, quadratic=False).subset(3, 16)
+    rows = np.sort(np.concatenate([part.rows for part in parts]))
     assert np.count_nonzero(np.diff(rows) > 1) == 7
 
 

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ..._likelihoods import Poisson
 from ..._numeric import TINY, Array, inner
 from ...engine import DiagonalKernel, Kernel, Point
 from ...engine._nested import NestedKernel
@@ -38,6 +39,12 @@ def lifted(program: Program, x: Array, factor: float = 1.0) -> tuple[Array, floa
     u = np.maximum(x, 0.0) + floor * program.unit
     u[u == 0] = 1.0
     return u, floor
+
+
+def safe_curvature(likelihood: Poisson, z: Array) -> Array:
+    """Return the rows' curvature, with no count far below its mean."""
+    bend = np.maximum(likelihood.pull(z), LEAST_COUNT * likelihood.weights)
+    return np.divide(bend, likelihood.mean(z), out=bend)
 
 
 class Diagonal:
@@ -116,6 +123,7 @@ class Nested:
         self.program, self.rays = program, rays
         self._steps_to_refit, self._factor = 0, 1.0
         self._curvature: Array
+        self._is_first = True
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         self._steps_to_refit -= 1
@@ -139,10 +147,11 @@ class Nested:
 
     def _fitted(self, point: Point) -> Array:
         """Return the Hessian's diagonal, in the scale that the tree needs."""
-        program, likelihood = self.program, self.program.loss.likelihood
-        bend = np.maximum(likelihood.pull(point.z), LEAST_COUNT * likelihood.weights)
-        bend /= likelihood.mean(point.z)
-        sums = program.loss.sweep(point, bend)[0] / self.rays.entries
+        program, design = self.program, self.program.loss.design
+        bend = safe_curvature(program.loss.likelihood, point.z)
+        # The first iterate is rough itself.
+        back = design.rough_adjoint if self._is_first else design.adjoint
+        sums, self._is_first = back(bend) / self.rays.entries, False
         sums = np.maximum(sums, LEAST_CURVATURE * sums.mean())
         diagonal = sums * self.rays.entries**2
         model = self.rays.tree.square(np.sqrt(diagonal) * program.unit)
