@@ -8,25 +8,52 @@ stopped within 1% of the optimal image; our time is a whole ``fit``.
 
 import argparse
 import tracemalloc
-from itertools import count, product
+from itertools import count
 from time import perf_counter
 
 import numpy as np
-from problems import machine, picture, tomo
+from problems import machine, picture, projector
+from scipy import sparse
 
 from skbpge import PoissonInverseRegressor
 from skbpge.operators import ParallelBeam
 from skbpge.penalties import RelativeDifference, Roughness, TotalVariation
 
-# The picture, its side, the views and the counts.
-SCANS = [
-    ("shepp_logan_phantom", 128, 120, 1e6),
-    ("camera", 96, 90, 3e6),
-    ("shepp_logan_phantom", 192, 180, 1e7),
-    ("coins", 112, 64, 5e5),
-    ("text", 160, 200, 2e6),
-    ("moon", 128, 100, 1e7),
-]
+PICTURES = ["shepp_logan_phantom", "camera", "coins", "text", "moon", "cell"]
+# Each penalty's θ, for one view and one count in a pixel.
+STRENGTHS = {Roughness: 0.05, TotalVariation: 0.05, RelativeDifference: 0.1}
+
+
+class Scan:
+    """A scan of random size, views, counts, randoms, attenuation and smoothing."""
+
+    def __init__(self, name, rng):
+        self.n = n = int(rng.integers(64, 193))
+        self.views = int(n * rng.uniform(0.5, 1.5))
+        self.X, counts = projector(n, self.views), n * n * 10 ** rng.uniform(1.3, 3)
+        mean, self.exposure = self.X @ picture(name, n).ravel(), None
+        if rng.random() < 0.5:
+            body = np.hypot(*np.indices((n, n)).reshape(2, -1) / n - 0.5) < 0.45
+            seen = np.exp(-2.5 / n * (self.X @ body)) * rng.uniform(0.8, 1.2, len(mean))
+            self.exposure = seen / seen.mean()
+            mean *= self.exposure
+        self.background = 10 ** rng.uniform(-2, -0.5) * counts / len(mean)
+        self.y = rng.poisson(mean * counts / mean.sum() + self.background).astype(float)
+        # The noise in a pixel falls as the root of the counts, and so should θ.
+        self.theta = 2 ** rng.uniform(-2, 2) * self.views * n / counts**0.5
+
+    def fit(self, est):
+        return est.fit(
+            self.X, self.y, background=self.background, exposure=self.exposure
+        )
+
+    def cut(self, size):
+        """Return SVRG's subsets."""
+        X, rows = self.X, np.arange(len(self.y)).reshape(self.views, -1)
+        if self.exposure is not None:
+            X = sparse.diags_array(self.exposure) @ X
+        cuts = [rows[k::size].ravel() for k in range(size)]
+        return [(part := X[cut], part.T, self.y[cut]) for cut in cuts]
 
 
 def svrg(subsets, background, theta, g, length):
@@ -59,42 +86,56 @@ def svrg(subsets, background, theta, g, length):
             yield x
 
 
-def compare(name, n, views, counts, kind, strength):
-    problem = tomo(name, n, views, counts, 0)
-    X, y, background = problem.X, problem.y, problem.background
-    # The noise in a pixel falls as the root of the counts, and so should θ.
-    theta = strength * views * (n * n / counts) ** 0.5
-    est = PoissonInverseRegressor(theta, penalty=kind((n, n)), tol=1e-5)
-    best = est.fit(X, y, background=background).coef_
-    g, limit = kind((n, n), smoothing=est.smoothing_), 1e-4 * np.sum(best**2)
+def compare(scan, kind):
+    """Return SVRG's time over ours."""
+    shape, theta = (scan.n, scan.n), STRENGTHS[kind] * scan.theta
+    est = PoissonInverseRegressor(theta, penalty=kind(shape), tol=1e-5)
+    best = scan.fit(est).coef_
+    g, limit = kind(shape, smoothing=est.smoothing_), 1e-4 * np.sum(best**2)
 
     def is_near(x):
         return np.sum((x - best) ** 2) <= limit
 
     def ours():
         began = perf_counter()
-        est.set_params(callback=lambda state: is_near(state.x))
-        est.fit(X, y, background=background)
+        scan.fit(est.set_params(callback=lambda state: is_near(state.x)))
         return perf_counter() - began
 
     def theirs(subsets, length, cap):
         began = perf_counter()
-        for k, x in enumerate(svrg(subsets, background, theta, g, length)):
+        for k, x in enumerate(svrg(subsets, scan.background, theta, g, length)):
             if (k % 4 == 0 and is_near(x)) or perf_counter() - began > cap:
                 return perf_counter() - began if is_near(x) else np.inf
 
-    fast = min(ours() for _ in range(4))
-    rows, peer, setting = np.arange(len(y)).reshape(views, -1), 10 * fast, None
-    for size, length in product((15, 26, 8, 40), (1, 2, 0.5)):
-        cuts = [rows[k::size].ravel() for k in range(size)]
-        subsets = [(part := X[cut], part.T, y[cut]) for cut in cuts]
-        if (t := theirs(subsets, length, peer)) < peer:
-            peer, setting = min(t, theirs(subsets, length, peer)), (size, length)
+    cap = peer = 8 * ours()
+    setting = 26, 1
+    for size in (size for size in (26, 15, 40, 8, 60) if size <= scan.views):
+        subsets = scan.cut(size)
+        for length in (1, 2, 3, 0.5):
+            if (t := theirs(subsets, length, peer)) < peer:
+                peer, setting = t, (size, length)
+    subsets, length = scan.cut(setting[0]), setting[1]
+    # In turns, as the machine's speed drifts.
+    times = [(ours(), min(theirs(subsets, length, cap), cap)) for _ in range(7)]
+    fast, peer = np.min(times, axis=0)
     print(
-        f"{n:5}{kind.__name__:>20}{est.n_iter_:7}{1e3 * fast:6.0f} ms{1e3 * peer:6.0f} "
-        f"ms{peer / fast:7.1f}  {setting}",
+        f"{scan.n:5}{scan.views:6}{kind.__name__:>20}{est.n_iter_:6}"
+        f"{1e3 * fast:6.0f} ms{1e3 * peer:6.0f} ms{peer / fast:7.2f}  {setting}",
         flush=True,
     )
+    return peer / fast
+
+
+def race(seed):
+    print(" side views             penalty steps     ours     SVRG  ratio")
+    rng = np.random.default_rng(seed)
+    scans = (Scan(name, rng) for name in 2 * PICTURES)
+    ratios = np.array([[compare(scan, kind) for kind in STRENGTHS] for scan in scans])
+    for kind, own in zip(STRENGTHS, ratios.T, strict=True):
+        print(
+            f"{kind.__name__:>18}: median {np.median(own):.2f}, least {own.min():.2f}, "
+            f"lost {(own < 1).sum()} of {len(own)}"
+        )
 
 
 def volume():
@@ -117,12 +158,10 @@ def volume():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--volume", action="store_true", help="the large one instead")
+    parser.add_argument("--seed", type=int, default=0, help="which scans to draw")
+    arguments = parser.parse_args()
     print(machine())
-    if parser.parse_args().volume:
+    if arguments.volume:
         volume()
     else:
-        print(" side             penalty  steps     ours     SVRG  ratio")
-        for scan in SCANS:
-            compare(*scan, Roughness, 0.05)
-            compare(*scan, TotalVariation, 0.05)
-            compare(*scan, RelativeDifference, 0.1)
+        race(arguments.seed)

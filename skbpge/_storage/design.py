@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial, reduce
-from operator import iadd
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +12,6 @@ import numpy as np
 from .._checks import check_finite
 from .._costs import BLOCK, GEMM_COST
 from .._numeric import EPS, Array, as_real
-from .._threads import in_threads
-
-# So many views show what is smooth in an adjoint: fewer cost less, and leave streaks.
-ENOUGH_VIEWS = 20
 
 
 class Subset(NamedTuple):
@@ -88,16 +83,6 @@ class Design(ABC):
     def real_adjoint(self, v: Array) -> Array:
         """Return Re Xᴴv, the adjoint for real unknowns."""
         return self.adjoint(v).real
-
-    def rough_adjoint(self, v: Array) -> Array:
-        """Return Xᵀv, or an estimate from a sample of the views if there are many."""
-        stride = self.n_views // ENOUGH_VIEWS
-        parts = self.subset(0, stride) if stride > 1 else []
-        if not parts:
-            return self.adjoint(v)
-        scale = len(v) / sum(len(part.rows) for part in parts)
-        tasks = [partial(part.adjoint, scale * v[part.rows]) for part in parts]
-        return reduce(iadd, in_threads(tasks))
 
     def gram_diagonal(self, weights: Array) -> Array | None:
         """Return ``column_power`` if four products show the columns orthogonal."""

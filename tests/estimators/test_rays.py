@@ -6,6 +6,8 @@ from helpers import poisson_optimum
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import nnls
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 from skbpge import PoissonInverseRegressor
 from skbpge._problems.poisson.rays import rays_of
@@ -89,6 +91,7 @@ def test_passes_reach_the_same_image_sooner(scan, kind, monkeypatch):
     est = PoissonInverseRegressor(1.0, penalty=kind(SHAPE), tol=1e-5)
     with monkeypatch.context() as plain:
         plain.setattr(RAYS, lambda *arguments: None)
+        plain.setattr(Sparse, "subset", lambda *arguments: [])
         best = est.fit(X, y, background=2).coef_
 
     def watch(state):
@@ -133,18 +136,37 @@ def test_views_are_counted_only_if_each_sees_the_whole_image(scan):
     assert to_model(sparse.block_diag([X] * 2, "csr"), quadratic=False).n_views == 0
 
 
-def test_a_sample_of_the_views_shows_a_smooth_adjoint(scan):
-    X, means = scan[0], scan[0] @ np.linspace(1, 2, scan[0].shape[1])
-    rough = to_model(X, quadratic=False).rough_adjoint(means)
-    assert 1e-6 < np.abs(rough / (X.T @ means) - 1).max() < 0.03
+def test_passes_alone_can_end_a_fit_with_true_zeros(scan, monkeypatch):
+    est = PoissonInverseRegressor(10.0, penalty=Roughness(SHAPE), tol=1e-6)
+    best = est.fit(*scan, background=2).coef_
+    monkeypatch.delattr("skbpge._problems.poisson.geometry.Geometry.named")
+    est.set_params(tol=1e-2).fit(*scan, background=2)
+    assert est.converged_
+    assert np.mean(est.coef_[best == 0] == 0) > 0.9
+    assert np.linalg.norm(est.coef_ - best) < 0.01 * np.linalg.norm(best)
 
 
-def test_attenuation_is_not_taken_for_the_columns_units(scan):
-    X, design = scan[0], to_model(scan[0], quadratic=False)
-    weights = np.exp(-0.06 * X.sum(axis=1))
-    sums = X.T @ weights
-    assert sums.max() > 2 * sums.min()
-    assert_allclose(rays_of(design, weights, sums).entries, 1)
+@pytest.mark.parametrize("max_iter", [1, 2, 5])
+def test_passes_count_as_iterations(scan, max_iter):
+    seen = []
+    est = PoissonInverseRegressor(
+        1.0, penalty=TotalVariation(SHAPE), max_iter=max_iter, callback=seen.append
+    )
+    with pytest.warns(ConvergenceWarning):
+        est.fit(*scan, background=2)
+    assert est.n_iter_ == len(seen) == len(est.history_["objective"]) == max_iter
+    assert_allclose(seen[-1].x, est.coef_)
+
+
+def test_a_scan_with_no_background_keeps_its_means_positive(scan):
+    X, lit = scan[0], np.zeros(SHAPE)
+    lit[20:30, 20:30], lit[5, 5] = 0.3, 0.1
+    y = np.random.default_rng(0).poisson(X @ lit.ravel())
+    est = PoissonInverseRegressor(1.0, penalty=Roughness(SHAPE)).fit(X, y)
+    assert est.converged_
+    assert (X @ est.coef_)[y > 0].min() > 0
+    by_columns = clone(est).fit(X.tocsc(), y)  # which has no subsets
+    assert est.objective_ == pytest.approx(by_columns.objective_, rel=1e-6)
 
 
 def test_threads_do_not_change_the_passes(scan, monkeypatch):

@@ -123,7 +123,6 @@ class Nested:
         self.program, self.rays = program, rays
         self._steps_to_refit, self._factor = 0, 1.0
         self._curvature: Array
-        self._is_first = True
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         self._steps_to_refit -= 1
@@ -147,11 +146,9 @@ class Nested:
 
     def _fitted(self, point: Point) -> Array:
         """Return the Hessian's diagonal, in the scale that the tree needs."""
-        program, design = self.program, self.program.loss.design
+        program = self.program
         bend = safe_curvature(program.loss.likelihood, point.z)
-        # The first iterate is rough itself.
-        back = design.rough_adjoint if self._is_first else design.adjoint
-        sums, self._is_first = back(bend) / self.rays.entries, False
+        sums = program.loss.sweep(point, bend)[0] / self.rays.entries
         sums = np.maximum(sums, LEAST_CURVATURE * sums.mean())
         diagonal = sums * self.rays.entries**2
         model = self.rays.tree.square(np.sqrt(diagonal) * program.unit)

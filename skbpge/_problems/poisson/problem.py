@@ -176,7 +176,8 @@ class PoissonProblem:
             y, self.weights, background, self.exposure, is_cautious=not is_burg
         )
         loss = PoissonLoss(self.design, rows, term)
-        rays = self._rays if isinstance(g, Net) and level and not is_burg else None
+        may_nest = isinstance(g, Net) and level and not is_burg
+        rays = (lambda: self._rays) if may_nest else None
         parts = level * unit, level * image, self.sums, price, rays
         return Program(loss, g, *parts), left_out
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -68,7 +70,12 @@ class Program:
     image: Array  # X @ unit
     sums: Array  # Xᵀw
     price: Array  # what a unit of each unknown adds to the objective; positive
-    rays: Rays | None = None
+    find_rays: Callable[[], Rays | None] | None = None
+
+    @cached_property
+    def rays(self) -> Rays | None:
+        """The model of X as sums along rays, if it is one; sought only when needed."""
+        return self.find_rays and self.find_rays()
 
     def slopes(self, point: Point) -> Array:
         """Return the objective's least slope in each unknown, over its price."""
@@ -85,7 +92,7 @@ class Program:
     def optimality_of(self, slopes: Array, x: Array, objective: float) -> float:
         """Return that residual, given the slopes."""
         size, rounding = self.loss.size, self.loss.design.rounding
-        if self.rays and self.loss.term.smooth is None:
+        if self.loss.term.smooth is None and self.rays:
             # Its kernel leaves the error in fine patterns, where slopes show it less.
             slopes, rounding = 2 * slopes, 2 * rounding
         return float(optimality(slopes, x * self.price, objective, size, rounding))
@@ -99,7 +106,7 @@ class Program:
         loss = PoissonLoss(design, self.loss.likelihood, Term(unit.shape))
         sums, price = self.sums[columns], self.price[columns]
         rays = self.rays and self.rays.on(columns)
-        return Program(loss, g, unit, design.forward(unit), sums, price, rays)
+        return Program(loss, g, unit, design.forward(unit), sums, price, lambda: rays)
 
     def exact(self) -> Program:
         """Return the program with products in double precision, where X allows it."""

@@ -40,7 +40,7 @@ def rays_of(design: Design, weights: Array, sums: Array) -> Rays | None:
     signs = np.random.default_rng(0).choice((-1.0, 1.0), len(weights))
     # Noise whose covariance is XᵀX, without the columns' units.
     live, divisor = sums > 0, sums + (sums == 0)
-    noise = design.rough_adjoint(signs * weights) * live / divisor
+    noise = design.adjoint(signs * weights) * live / divisor
     grid = design.grid if design.grid and len(design.grid) > 1 else _grid_of(noise)
     parents = _squares(grid)
     if not _doubles(noise, parents):
@@ -48,17 +48,10 @@ def rays_of(design: Design, weights: Array, sums: Array) -> Rays | None:
     # Pixels that first meet in a square are about half its side apart.
     shared = 1 / np.minimum(2.0 ** np.arange(len(parents)), min(grid[-2:]) / 2)
     entries = np.ones(len(sums))
-    is_uneven = design.stored and _is_uneven(sums[live])
-    if is_uneven and np.ptp(weights):  # which may be the whole cause, as attenuation is
-        is_uneven = _is_uneven(design.rough_adjoint(np.ones(len(weights)))[live])
-    if is_uneven:
+    if design.stored and sums.max() > 2 * sums[live].min():
         entries = design.column_power(weights) / divisor
         entries = np.where(live, entries / entries[live].mean(), 1.0)
     return Rays(Tree(parents, tuple(-np.diff(shared, append=0.0))), entries)
-
-
-def _is_uneven(sums: Array) -> bool:
-    return bool(sums.max() > 2 * sums.min())
 
 
 def _grid_of(noise: Array) -> tuple[int, int]:

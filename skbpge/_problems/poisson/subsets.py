@@ -1,12 +1,12 @@
-"""Starts from ordered subsets of the views: a pass over X, in many small steps.
+"""Passes over subsets of the views: many small extrapolated steps, for two products.
 
-The first pass, as in OSEM, finds the coarse image for which the engine would need a
-dozen. A smooth penalty keeps steps short whatever the kernel, so then a pass follows
-each step of the engine, whose gradient cancels the subsets' noise as in SVRG. A pass
-proves nothing: it counts only if it lowers the objective, and the engine ends the fit.
+The first pass, as in OSEM, is a start: it finds the coarse image for which whole steps
+would need a dozen. A smooth penalty keeps those short whatever the kernel, so then
+passes go on as the engine's step rule, and the gradient at their origin cancels the
+subsets' noise as in SVRG. A pass counts only if it lowers the objective.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from itertools import cycle, islice
 from operator import iadd
@@ -18,11 +18,12 @@ from ..._costs import CALL_COST
 from ..._numeric import TINY, Array
 from ..._storage.design import Subset
 from ..._threads import in_threads
-from ...engine import Point
+from ...engine import Convex, Kernel, Point
+from ...engine._rules import NoProgress, Rule, Step
 from .first_order import LEAST_COUNT, safe_curvature
 from .program import Program
 
-# The small steps of a pass: more need fewer of the engine's, and leave more noise.
+# The small steps of a pass: more need fewer whole gradients, and leave more noise.
 STEPS = 16
 # The views of a subset. A pattern along one of them looks stiffer among fewer.
 VIEWS = 8
@@ -40,86 +41,86 @@ class Anchor(NamedTuple):
     gradient: Array
 
 
-class Passes:
-    """The passes of one fit. They stay ``is_open`` for as long as they pay."""
+class Passes(Rule):
+    """The passes of one fit."""
 
     def __init__(self, program: Program) -> None:
-        self.program, self.repeats = program, program.loss.term.smooth is not None
-        design = program.loss.design
-        is_large = bool(program.rays) or design.cost >= STEPS * CALL_COST
-        self._count = _subset_count(design.n_views) if is_large else 0
+        self.program, design = program, program.loss.design
+        self._has_views = design.cost >= CALL_COST and design.n_views >= 12
+        self._count = _subset_count(design.n_views) if self._has_views else STEPS
+        may_pay = self._has_views or design.cost >= STEPS * CALL_COST
+        has_subsets = may_pay and bool(design.subset(0, self._count))
+        self._length = min(STEPS, self._count) if has_subsets else 0
         self._subsets = self._in_turn()
-        self.is_open = is_large and bool(design.subset(0, self._count))
-        self._has_failed = False
+        self.may_repeat = has_subsets and program.loss.term.smooth is not None
         # The last small step, and how many led up to it.
         self._move: Array | float = 0.0
         self._run = 0
 
     def first(self, start: Point) -> Point:
         """Return a better start than this one, if X has subsets and they give one."""
-        if not self.is_open:
+        if not self._length:
             return start
         program, x = self.program, start.x
         none = Anchor(np.zeros(len(start.z)), np.zeros(len(x)))
-        for k, parts in enumerate(self._next_pass()):
-            # On a flat image a penalty is so stiff that edges could not form.
-            is_plain = k < STEPS // 4 or not self.repeats
-            if is_plain or k == STEPS // 4:
+        # On a flat image a penalty is so stiff that edges could not form.
+        plain = self._length // 2 if self.may_repeat else self._length
+        for k, parts in enumerate(islice(self._subsets, self._length)):
+            if k <= plain:
                 em = 2 * program.price / (x + np.minimum(x, program.unit) + TINY**0.5)
-                # Nothing cancels the noise yet, so the friction is doubled.
-                steps, share = (LENGTH / em, 1.0) if is_plain else self._metric(x, em)
-            x = self._step(x, parts, steps, 2 * FRICTION * share, none, is_plain)
-        point = self._lower(start, x)
+                sizes, share = (LENGTH / em, 1.0) if k < plain else self._metric(x, em)
+            slope = partial(self._slope, parts, none, is_plain=k < plain)
+            # Nothing cancels the noise yet, so it takes more friction.
+            x = self._step(x, slope, sizes, 2.5 * FRICTION * share)
+        step = self._towards(x, Step(start, start.value + program.g.value(start.x)))
         self._move, self._run = 0.0, 0  # its momentum is mostly noise
-        # Along rays the subsets are sound, and a flat start may just be hard to beat.
-        self.is_open, self._has_failed = point is not start or bool(program.rays), False
-        return point
+        # Views make sound subsets, and a flat start may just be hard to beat.
+        self.may_repeat &= step is not None or self._has_views
+        return start if step is None else step.point
 
-    def after(self, point: Point, origin: Point) -> Point:
-        """Return a point as good or better, given where its step began."""
-        loss, x = self.program.loss, point.x
-        anchor = Anchor(loss.likelihood.slope(origin.z), loss.without_penalty(origin))
-        steps, share = self._metric(x, self._curvature(origin))
-        for k, parts in enumerate(self._next_pass()):
-            left = min(STEPS, self._count) - k
-            # The last steps are shorter, as no later one corrects their noise.
-            sizes = steps if left >= 3 else left / 3 * steps
-            x = self._step(x, parts, sizes, FRICTION * share, anchor)
-        better = self._lower(point, x)
-        if better is not point:
-            # A step reaps the last pass's noise, so a pass need not gain as much.
-            self.is_open = 3 * (point.value - better.value) > origin.value - point.value
-        return better
+    def take(self, g: Convex, h: Kernel, y: Point, last: Step, k: int) -> Step:
+        """Pass from y, which must be the last point; h plays no part."""
+        loss, x = self.program.loss, y.x
+        anchor = Anchor(loss.likelihood.slope(y.z), loss.without_penalty(y))
+        sizes, share = self._metric(x, self._curvature(y))
+        for i, parts in enumerate(islice(self._subsets, self._length), 1):
+            slope = partial(self._slope, parts, anchor, is_plain=False)
+            # The optimality test needs true zeros, and backtracking guards this step.
+            least = 0.0 if i == self._length else 0.5
+            x = self._step(x, slope, sizes, FRICTION * share, least)
+        step = self._towards(x, last)
+        if step is None:
+            self._move, self._run = 0.0, 0
+            raise NoProgress
+        return step
 
-    def _lower(self, start: Point, x: Array) -> Point:
-        """Return the lower of two points. Two failures in a row end the passes."""
-        point, g = Point(self.program.loss, x), self.program.g
-        if point.value + g.value(x) < start.value + g.value(start.x):
-            self._has_failed = False
-            return point
-        self.is_open, self._has_failed = not self._has_failed, True
-        self._move, self._run = 0.0, 0
-        return start
+    def _towards(self, x: Array, last: Step) -> Step | None:
+        """Backtrack from x until the objective falls, which takes no more products."""
+        start, point = last.point, Point(self.program.loss, x)
+        for size in (1.0, 0.5, 0.25):
+            objective = point.value + self.program.g.value(point.x)
+            if objective < last.objective:
+                return last._replace(point=point, objective=objective, size=size)
+            point = Point(point.loss, (start.x + point.x) / 2, (start.z + point.z) / 2)
+        return None
 
     def _step(
         self,
         x: Array,
-        parts: list[Subset],
+        slope: Callable[[Array], Array],
         sizes: Array,
         friction: float,
-        anchor: Anchor,
-        is_plain: bool = False,
+        least: float = 0.5,
     ) -> Array:
-        """Take a small step, which at most halves an entry: a subset misses counts."""
+        """Step, but keep ``least`` of each entry, as a subset misses some counts."""
         y = x + min(self._run / (self._run + 1), 1 - friction) * self._move
         np.maximum(y, 0.5 * x, out=y)
-        slope = self._slope(y, parts, anchor, is_plain)
-        y = np.maximum(self.program.g.prox(y - sizes * slope, sizes), 0.5 * y)
+        y = np.maximum(self.program.g.prox(y - sizes * slope(y), sizes), least * y)
         self._move, self._run = y - x, self._run + 1
         return y
 
     def _slope(
-        self, x: Array, parts: list[Subset], anchor: Anchor, is_plain: bool
+        self, parts: list[Subset], anchor: Anchor, x: Array, is_plain: bool
     ) -> Array:
         """Estimate the gradient from a subset; if plain, that of the misfit alone."""
         rows, term = self.program.loss.likelihood, self.program.loss.term
@@ -143,7 +144,11 @@ class Passes:
         """Estimate the misfit's bound diag(Hu / u), for u = x + the flat start."""
         program, loss = self.program, self.program.loss
         bend = safe_curvature(loss.likelihood, point.z) * (point.z + program.image)
-        along = np.maximum(loss.design.rough_adjoint(bend), LEAST_COUNT * program.price)
+        # It is smooth, so three subsets' worth of views show it.
+        parts = loss.design.subset(0, self._count // 3)
+        bend *= len(bend) / sum(len(part.rows) for part in parts)
+        tasks = [partial(part.adjoint, bend[part.rows]) for part in parts]
+        along = np.maximum(reduce(iadd, in_threads(tasks)), LEAST_COUNT * program.price)
         return along / (point.x + program.unit + TINY**0.5)
 
     def _metric(self, x: Array, misfit: Array) -> tuple[Array, float]:
@@ -153,9 +158,6 @@ class Passes:
         # One is stiffest in coarse patterns and one in fine, so they do not quite add.
         share = 1 / np.sqrt(1 + (penalty / misfit) ** 2)
         return LENGTH * share / misfit, float(share.mean())
-
-    def _next_pass(self) -> Iterator[list[Subset]]:
-        return islice(self._subsets, min(STEPS, self._count))
 
     def _in_turn(self) -> Iterator[list[Subset]]:
         """Yield the subsets without end."""
@@ -168,8 +170,6 @@ class Passes:
 
 
 def _subset_count(views: int) -> int:
-    """Return into how many subsets to cut so many views, or rows if those are few."""
-    if views < 12:
-        return STEPS
+    """Return into how many subsets to cut so many views."""
     # A penalty needs a dozen steps to a pass, even at the cost of thinner subsets.
     return max(views // VIEWS, min(12, views // 3))

@@ -5,21 +5,22 @@ knows that other columns exist. The step size and the momentum carry over.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from ..._costs import CALL_COST
 from ..._numeric import Array
 from ...engine import Point, Result
-from ...engine._driver import Driver, begin
+from ...engine._driver import Driver
 from ...engine._iteration import Position, iterate
 from ...engine._rules import Backtracking
 from ..base import Settings
 from ..newton import next_refit
 from .geometry import Geometry
 from .hessian import has_zeros
+from .lead import lead
 from .program import Program
-from .subsets import Passes
 
 # Columns are copied once at most this share of them is needed: a higher one makes
 # products cheap sooner, and copies more often.
@@ -65,11 +66,16 @@ def descend(
 ) -> tuple[Result, Program, Point]:
     """Minimise; return the result, and the exact program with the last point."""
     driver = settings.driver()
-    geometry = Geometry.named(settings.kernel, program, settings.tol, is_cold=is_cold)
-    position, reason = _lead(program, start, geometry, driver, settings, is_cold)
+
+    @cache
+    def first() -> Geometry:  # passes may end the fit without it
+        return Geometry.named(settings.kernel, program, settings.tol, is_cold=is_cold)
+
+    position, reason = lead(program, start, first, driver, settings, is_cold)
+    geometry = None
     if reason == "paused":
         position, geometry, reason = _rounds(
-            program, position, geometry, driver, settings
+            program, position, first(), driver, settings
         )
     last, exact = position.last, program.exact()
     if exact is not program:  # single precision came close; double has the last word
@@ -77,6 +83,7 @@ def descend(
         last = last._replace(
             point=point, objective=point.value + exact.g.value(point.x)
         )
+        geometry = geometry or first()
         is_done = exact.optimality(point, last.objective) <= settings.tol
         # One exact Newton step restores every digit.
         if (geometry.is_newton or not is_done) and _may_go_on(reason, driver):
@@ -90,33 +97,6 @@ def descend(
     if driver.rows:
         driver.rows[-1][:2] = last.objective, residual
     return driver.result(last, residual, reason, is_fixed=False), exact, last.point
-
-
-def _lead(
-    program: Program,
-    start: Point,
-    geometry: Geometry,
-    driver: Driver,
-    settings: Settings,
-    is_cold: bool,
-) -> tuple[Position, str]:
-    """Take turns with passes over subsets; "paused" means that the fit goes on."""
-    passes, g = Passes(program), program.g
-    rule = Backtracking(settings.adaptive_step())
-    position = begin(passes.first(start) if is_cold else start, g, geometry)
-    while passes.is_open and passes.repeats and not geometry.is_newton:
-        iterates = iterate(position, g, geometry, rule, settings.extrapolation)
-        position, reason = driver.follow(
-            iterates, position, program.optimality, lambda now: True
-        )
-        if reason != "paused":
-            return position, reason
-        point = passes.after(position.last.point, position.previous)
-        last = position.last._replace(
-            point=point, objective=point.value + g.value(point.x)
-        )
-        position = Position(point, last, position.h, k=position.k)
-    return position, "paused"
 
 
 def _may_go_on(reason: str, driver: Driver) -> bool:
