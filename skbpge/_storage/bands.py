@@ -60,6 +60,6 @@ def _views(matrix: Any, pointers: Array) -> list[Any]:
     return views
 
 
-@lru_cache(4)
+@lru_cache(8)
 def _blanks(height: int, width: int) -> tuple[Any, Any]:
     return sparse.csr_array((height, width)), sparse.csc_array((width, height))

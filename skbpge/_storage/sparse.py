@@ -110,8 +110,8 @@ class Sparse(Design):
             return []  # a subset must still see every column several times
         n = self._period if self._period >= 2 * count else 8 * count
         runs = [(i * m // n, (i + 1) * m // n) for i in range(k, n, count)]
-        # A thread goes there and back with its share, and so pays on a smaller one.
-        threads = min(_threads(4 * self.matrix.nnz // count), len(runs) // 2)
+        # Each thread takes its share there and back, and needs two runs to pay.
+        threads = min(_threads(2 * self.matrix.nnz // count), len(runs) // 2)
         return [joined(self.matrix, runs[j::threads]) for j in range(threads)]
 
     @property
