@@ -65,13 +65,14 @@ class Passes(Rule):
         none = Anchor(np.zeros(len(start.z)), np.zeros(len(x)))
         # On a flat image a penalty is so stiff that edges could not form.
         plain = self._length // 2 if self.may_repeat else self._length
+        # Nothing cancels the noise yet, and later passes would inherit it.
+        friction = 2.5 * FRICTION if self.may_repeat else FRICTION
         for k, parts in enumerate(islice(self._subsets, self._length)):
             if k <= plain:
                 em = 2 * program.price / (x + np.minimum(x, program.unit) + TINY**0.5)
                 sizes, share = (LENGTH / em, 1.0) if k < plain else self._metric(x, em)
             slope = partial(self._slope, parts, none, is_plain=k < plain)
-            # Nothing cancels the noise yet, so it takes more friction.
-            x = self._step(x, slope, sizes, 2.5 * FRICTION * share)
+            x = self._step(x, slope, sizes, friction * share)
         step = self._towards(x, Step(start, start.value + program.g.value(start.x)))
         self._move, self._run = 0.0, 0  # its momentum is mostly noise
         # Views make sound subsets, and a flat start may just be hard to beat.
@@ -171,5 +172,5 @@ class Passes(Rule):
 
 def _subset_count(views: int) -> int:
     """Return into how many subsets to cut so many views."""
-    # A penalty needs a dozen steps to a pass, even at the cost of thinner subsets.
-    return max(views // VIEWS, min(12, views // 3))
+    # A penalty needs ten steps to a pass, even at the cost of thinner subsets.
+    return max(views // VIEWS, min(10, views // 3))
