@@ -94,6 +94,7 @@ def test_subsets_of_views_give_a_better_start(shape, rng, monkeypatch):
         PoissonInverseRegressor(callback=lambda s: True),
     )
     y = rng.poisson(X @ np.broadcast_to(50 * blob((20, 20), 2, -2), shape).ravel() + 1)
+    monkeypatch.setattr("skbpge._problems.poisson.subsets.CALL_COST", np.inf)
     plain = est.fit(X, y, background=1).objective_
     monkeypatch.setattr("skbpge._problems.poisson.subsets.CALL_COST", 0)
     assert est.fit(X, y, background=1).objective_ < 0.1 * plain
