@@ -106,12 +106,13 @@ def test_passes_reach_the_same_image_sooner(scan, kind, monkeypatch):
 
 def test_a_pass_that_harms_is_dropped(scan, monkeypatch):
     X, y = scan
-    est = PoissonInverseRegressor(1.0, penalty=Roughness(SHAPE))
+    est = PoissonInverseRegressor(1.0, penalty=Roughness(SHAPE), tol=1e-12)
     with monkeypatch.context() as whole:
         whole.setattr(Sparse, "subset", lambda *arguments, **named: [])
-        plain = est.fit(X, y, background=2).objective_
+        plain = clone(est).fit(X, y, background=2)
     monkeypatch.setattr("skbpge._problems.poisson.subsets.LENGTH", 100)
-    assert est.fit(X, y, background=2).objective_ == pytest.approx(plain, rel=1e-6)
+    assert_allclose(est.fit(X, y, background=2).coef_, plain.coef_)
+    assert est.objective_ == pytest.approx(plain.objective_, rel=1e-6)
     assert np.diff(est.history_["objective"]).max() < 1e-9
 
 
