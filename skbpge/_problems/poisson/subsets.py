@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._costs import CALL_COST
-from ..._numeric import TINY, Array
+from ..._numeric import TINY, Array, inner
 from ..._storage.design import Subset
 from ..._threads import in_threads
 from ...engine import Convex, Kernel, Point
@@ -29,7 +29,7 @@ STEPS = 16
 VIEWS = 8
 # What a step forgets of the last, times the data's share of the curvature: less gets
 # further, until it piles up the subsets' noise.
-FRICTION = 0.2
+FRICTION = 0.1
 # Their steps over the safe length: more get further, but momentum allows only 4/3.
 LENGTH = 1.25
 
@@ -66,13 +66,13 @@ class Passes(Rule):
         # On a flat image a penalty is so stiff that edges could not form.
         plain = self._length // 2 if self.may_repeat else self._length
         # Nothing cancels the noise yet, and later passes would inherit it.
-        friction = 2.5 * FRICTION if self.may_repeat else FRICTION
+        friction = 0.5 if self.may_repeat else 2 * FRICTION
         for k, parts in enumerate(islice(self._subsets, self._length)):
             if k <= plain:
                 em = 2 * program.price / (x + np.minimum(x, program.unit) + TINY**0.5)
                 sizes, share = (LENGTH / em, 1.0) if k < plain else self._metric(x, em)
             slope = partial(self._slope, parts, none, is_plain=k < plain)
-            x = self._step(x, slope, sizes, friction * share)
+            x, _ = self._step(x, slope, sizes, friction * share)
         step = self._towards(x, Step(start, start.value + program.g.value(start.x)))
         self._move, self._run = 0.0, 0  # its momentum is mostly noise
         # Views make sound subsets, and a flat start may just be hard to beat.
@@ -88,7 +88,9 @@ class Passes(Rule):
             slope = partial(self._slope, parts, anchor, is_plain=False)
             # The optimality test needs true zeros, and backtracking guards this step.
             least = 0.0 if i == self._length else 0.5
-            x = self._step(x, slope, sizes, FRICTION * share, least)
+            x, is_uphill = self._step(x, slope, sizes, FRICTION * share, least)
+            if is_uphill:  # a stiff penalty leaves coarse patterns all but undamped
+                self._move = 0.0
         step = self._towards(x, last)
         if step is None:
             self._move, self._run = 0.0, 0
@@ -112,13 +114,13 @@ class Passes(Rule):
         sizes: Array,
         friction: float,
         least: float = 0.5,
-    ) -> Array:
+    ) -> tuple[Array, bool]:
         """Step, but keep ``least`` of each entry, as a subset misses some counts."""
         y = x + min(self._run / (self._run + 1), 1 - friction) * self._move
         np.maximum(y, 0.5 * x, out=y)
-        y = np.maximum(self.program.g.prox(y - sizes * slope(y), sizes), least * y)
-        self._move, self._run = y - x, self._run + 1
-        return y
+        end = np.maximum(self.program.g.prox(y - sizes * slope(y), sizes), least * y)
+        self._move, self._run = end - x, self._run + 1
+        return end, inner((y - end) / sizes, self._move) > 0
 
     def _slope(
         self, parts: list[Subset], anchor: Anchor, x: Array, is_plain: bool
