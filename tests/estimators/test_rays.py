@@ -104,6 +104,19 @@ def test_passes_reach_the_same_image_sooner(scan, kind, monkeypatch):
     assert np.diff(est.history_["objective"]).max() < 1e-9
 
 
+def test_a_bright_disc_does_not_ring_under_strong_total_variation(scan):
+    X, images = scan[0], []
+    disc = np.hypot(*(np.indices(SHAPE).reshape(2, -1) - [[25], [31]])) < 8
+    y = np.random.default_rng(0).poisson(X @ (1 + 3.0 * disc) + 2)
+    est = PoissonInverseRegressor(8.0, penalty=TotalVariation(SHAPE), tol=1e-5)
+    best = est.fit(X.tocsc(), y, background=2).coef_  # which has no subsets
+    est.set_params(callback=lambda state: images.append(state.x.copy()))
+    est.fit(X, y, background=2)
+    # Without restarts the disc swings about its level, by 5% at these steps.
+    errors = np.linalg.norm(np.array(images[6:10]) - best, axis=1)
+    assert errors.max() < 0.025 * np.linalg.norm(best)
+
+
 def test_a_pass_that_harms_is_dropped(scan, monkeypatch):
     X, y = scan
     est = PoissonInverseRegressor(1.0, penalty=Roughness(SHAPE), tol=1e-12)

@@ -25,11 +25,11 @@ from .program import Program
 
 # The small steps of a pass: more need fewer whole gradients, and leave more noise.
 STEPS = 16
-# The views of a subset. A pattern along one of them looks stiffer among fewer.
+# The most views of a subset: more cost more, for less noise than a pass can use.
 VIEWS = 8
 # What a step forgets of the last, times the data's share of the curvature: less gets
 # further, until it piles up the subsets' noise.
-FRICTION = 0.1
+FRICTION = 0.15
 # Their steps over the safe length: more get further, but momentum allows only 4/3.
 LENGTH = 1.25
 
@@ -66,7 +66,7 @@ class Passes(Rule):
         # On a flat image a penalty is so stiff that edges could not form.
         plain = self._length // 2 if self.may_repeat else self._length
         # Nothing cancels the noise yet, and later passes would inherit it.
-        friction = 0.5 if self.may_repeat else 2 * FRICTION
+        friction = 0.5 if self.may_repeat else FRICTION
         for k, parts in enumerate(islice(self._subsets, self._length)):
             if k <= plain:
                 em = 2 * program.price / (x + np.minimum(x, program.unit) + TINY**0.5)
@@ -174,5 +174,6 @@ class Passes(Rule):
 
 def _subset_count(views: int) -> int:
     """Return into how many subsets to cut so many views."""
-    # A penalty needs ten steps to a pass, even at the cost of thinner subsets.
-    return max(views // VIEWS, min(10, views // 3))
+    # A streak along one view meets a step of LENGTH · n / views, once in n steps.
+    # Momentum makes that n / 2 times as long, which removes the streak if it is 1.
+    return max(round((2 * views / LENGTH) ** 0.5), views // VIEWS)
