@@ -50,6 +50,23 @@ def test_a_sample_that_misses_a_column_gives_way(kind, heights, rng):
     assert heights[-1] == len(X)
 
 
+@pytest.mark.parametrize(("m", "d", "is_slow"), [(4000, 200, False), (300, 3000, True)])
+def test_only_a_slow_fit_copies_its_columns(m, d, is_slow, monkeypatch, rng):
+    copies, columns = [], Dense.columns
+
+    def counted(self, index):
+        copies.append(len(index))
+        return columns(self, index)
+
+    monkeypatch.setattr(Dense, "columns", counted)
+    X = rng.random((m, d)) ** 6
+    y = rng.poisson(X[:, :60] @ rng.exponential(10, 60) + 1)
+    est = PoissonInverseRegressor().fit(X, y, background=1)
+    best, _ = poisson_optimum(X, y, background=1)
+    assert est.objective_ == pytest.approx(best, rel=1e-6)
+    assert bool(copies) == is_slow
+
+
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     ("m", "d", "field"),

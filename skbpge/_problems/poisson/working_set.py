@@ -103,6 +103,12 @@ def _may_go_on(reason: str, driver: Driver) -> bool:
     return reason in ("optimality", "stalled") and len(driver.rows) < driver.max_iter
 
 
+def _is_racing(driver: Driver) -> bool:
+    """Tell whether steps halve the residual: such a fit ends before a copy pays."""
+    recent = [row[1] for row in driver.rows[len(driver.rows) // 2 - 1 :]]
+    return recent[-1] < 0.5 ** (len(recent) - 1) * recent[0]
+
+
 def _rounds(
     program: Program,
     position: Position,
@@ -119,7 +125,7 @@ def _rounds(
         """Pause when the kernel is to be refitted anyway, or has become Newton's."""
         if geometry.is_newton:  # which picks its own columns, at every step
             return part is not whole
-        return may_cut and now.k == next_refit(now.k - 1)
+        return may_cut and now.k == next_refit(now.k - 1) and not _is_racing(driver)
 
     while True:
         own = part.program
