@@ -58,7 +58,7 @@ def time_ours(problem, optimum, stop_early=True):
 
     can_stop = stop_early and problem.y.ndim == 1
     began = perf_counter()
-    est = fit(problem, callback=is_accurate, tol=0) if can_stop else fit(problem)
+    est = fit(problem, callback=is_accurate) if can_stop else fit(problem)
     elapsed = perf_counter() - began
     measure = est.objective_ if problem.truth is None else est.coef_
     return elapsed, np.max(error(problem, optimum, measure))
