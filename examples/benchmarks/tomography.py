@@ -2,8 +2,8 @@
 
 SVRG is that of Ehrhardt, Kereta and Schramm (2025): subsets of views, an OSEM epoch
 first, and the step 1 / (sensitivity / x + θ · curvature). It gets the best of several
-subset counts and step lengths, and its subsets are cut beforehand, for free. Both are
-stopped within 1% of the optimal image; our time is a whole ``fit``.
+subset counts and step lengths. Both are stopped within 1% of the optimal image. Our
+time is a whole ``fit``; SVRG is timed from X as well, and from subsets cut beforehand.
 """
 
 import argparse
@@ -37,6 +37,9 @@ class Scan:
             seen = np.exp(-2.5 / n * (self.X @ body)) * rng.uniform(0.8, 1.2, len(mean))
             self.exposure = seen / seen.mean()
             mean *= self.exposure
+        self.weighted = self.X  # SVRG gets the exposure built into its matrix
+        if self.exposure is not None:
+            self.weighted = sparse.diags_array(self.exposure) @ self.X
         self.background = 10 ** rng.uniform(-2, -0.5) * counts / len(mean)
         self.y = rng.poisson(mean * counts / mean.sum() + self.background).astype(float)
         # The noise in a pixel falls as the root of the counts, and so should θ.
@@ -49,9 +52,7 @@ class Scan:
 
     def cut(self, size):
         """Return SVRG's subsets."""
-        X, rows = self.X, np.arange(len(self.y)).reshape(self.views, -1)
-        if self.exposure is not None:
-            X = sparse.diags_array(self.exposure) @ X
+        X, rows = self.weighted, np.arange(len(self.y)).reshape(self.views, -1)
         cuts = [rows[k::size].ravel() for k in range(size)]
         return [(part := X[cut], part.T, self.y[cut]) for cut in cuts]
 
@@ -87,7 +88,7 @@ def svrg(subsets, background, theta, g, length):
 
 
 def compare(scan, kind):
-    """Return SVRG's time over ours."""
+    """Return SVRG's time over ours: from X, and from subsets that are cut."""
     shape, theta = (scan.n, scan.n), STRENGTHS[kind] * scan.theta
     est = PoissonInverseRegressor(theta, penalty=kind(shape), tol=1e-5)
     best = scan.fit(est).coef_
@@ -114,28 +115,34 @@ def compare(scan, kind):
         for length in (1, 2, 3, 0.5):
             if (t := theirs(subsets, length, peer)) < peer:
                 peer, setting = t, (size, length)
-    subsets, length = scan.cut(setting[0]), setting[1]
-    # In turns, as the machine's speed drifts.
-    times = [(ours(), min(theirs(subsets, length, cap), cap)) for _ in range(7)]
-    fast, peer = np.min(times, axis=0)
+    (size, length), times = setting, []
+    for _ in range(7):  # in turns, as the machine's speed drifts
+        began = perf_counter()
+        subsets = scan.cut(size)
+        cutting = perf_counter() - began
+        times.append((cutting, min(theirs(subsets, length, cap), cap), ours()))
+    cutting, peer, fast = np.min(times, axis=0)
+    ratios = (cutting + peer) / fast, peer / fast
     print(
         f"{scan.n:5}{scan.views:6}{kind.__name__:>20}{est.n_iter_:6}"
-        f"{1e3 * fast:6.0f} ms{1e3 * peer:6.0f} ms{peer / fast:7.2f}  {setting}",
+        f"{1e3 * fast:6.0f} ms{1e3 * peer:6.0f} ms"
+        f"{ratios[0]:8.2f}{ratios[1]:8.2f}  {setting}",
         flush=True,
     )
-    return peer / fast
+    return ratios
 
 
 def race(seed):
-    print(" side views             penalty steps     ours     SVRG  ratio")
+    print(" side views             penalty steps     ours     SVRG  from X pre-cut")
     rng = np.random.default_rng(seed)
     scans = (Scan(name, rng) for name in 2 * PICTURES)
     ratios = np.array([[compare(scan, kind) for kind in STRENGTHS] for scan in scans])
-    for kind, own in zip(STRENGTHS, ratios.T, strict=True):
-        print(
-            f"{kind.__name__:>18}: median {np.median(own):.2f}, least {own.min():.2f}, "
-            f"lost {(own < 1).sum()} of {len(own)}"
-        )
+    for label, table in zip(("from X", "pre-cut"), ratios.T, strict=True):
+        for kind, own in zip(STRENGTHS, table, strict=True):
+            print(
+                f"{kind.__name__:>18}, {label}: median {np.median(own):.2f}, "
+                f"least {own.min():.2f}, lost {(own < 1).sum()} of {len(own)}"
+            )
 
 
 def volume():
