@@ -117,6 +117,19 @@ def test_a_bright_disc_does_not_ring_under_strong_total_variation(scan):
     assert errors.max() < 0.025 * np.linalg.norm(best)
 
 
+def test_a_cold_spot_stays_cold_under_strong_roughness():
+    shape, images = (96, 96), []
+    X = sparse.csr_array(ParallelBeam(shape, np.arange(0, 180, 1.5))._as_sparse())
+    x = 1.0 * (np.hypot(*(np.indices(shape).reshape(2, -1) - [[45], [52]])) > 9)
+    y = np.random.default_rng(0).poisson(X @ x + 2)
+    est = PoissonInverseRegressor(100.0, penalty=Roughness(shape), tol=1e-5)
+    best = est.fit(X.tocsc(), y, background=2).coef_
+    est.set_params(callback=lambda state: images.append(state.x.copy()))
+    est.fit(X, y, background=2)
+    # Steps sized for the spot while it was still bright would leave 3% here.
+    assert np.linalg.norm(images[2] - best) < 0.005 * np.linalg.norm(best)
+
+
 def test_a_pass_that_harms_is_dropped(scan, monkeypatch):
     X, y = scan
     est = PoissonInverseRegressor(1.0, penalty=Roughness(SHAPE), tol=1e-12)

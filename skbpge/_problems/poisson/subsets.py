@@ -83,8 +83,10 @@ class Passes(Rule):
         """Pass from y, which must be the last point; h plays no part."""
         loss, x = self.program.loss, y.x
         anchor = Anchor(loss.likelihood.slope(y.z), loss.without_penalty(y))
-        sizes, share = self._metric(x, self._curvature(y))
+        misfit = self._curvature(y)
         for i, parts in enumerate(islice(self._subsets, self._length), 1):
+            if i % 4 == 1:  # a penalty stiffens as pixels darken and edges flatten
+                sizes, share = self._metric(x, misfit)
             slope = partial(self._slope, parts, anchor, is_plain=False)
             # The optimality test needs true zeros, and backtracking guards this step.
             least = 0.0 if i == self._length else 0.5
