@@ -165,7 +165,7 @@ def volume():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--volume", action="store_true", help="the large one instead")
-    parser.add_argument("--seed", type=int, default=0, help="which scans to draw")
+    parser.add_argument("--seed", type=int, default=7, help="which scans to draw")
     arguments = parser.parse_args()
     print(machine())
     if arguments.volume:
