@@ -71,7 +71,8 @@ def soft_root(image: Array, delta: float) -> tuple[Array, Array]:
 
     Below zero, where only extrapolated points go, it continues along its tangent.
     """
-    root = np.sqrt(np.maximum(image, 0.0) + delta)
     if image.min() >= 0:
+        root = np.sqrt(image + delta)
         return root, root
+    root = np.sqrt(np.maximum(image, 0.0) + delta)
     return root + np.minimum(image, 0.0) * (0.5 / delta**0.5), root

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any
 
@@ -52,5 +52,6 @@ def in_threads(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
     if len(tasks) == 1:
         return [tasks[0]()]
     with pooled() as pool:
-        others = [pool.submit(task) for task in tasks[1:]]
+        # NumPy keeps its handling of overflow in the context.
+        others = [pool.submit(copy_context().run, task) for task in tasks[1:]]
         return [tasks[0](), *(future.result() for future in others)]

@@ -4,6 +4,8 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
+from functools import partial, reduce
+from operator import iadd
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +31,7 @@ from .._grid import (
 from .._numeric import Array, abs2, inner
 from .._pickles import Storable
 from ._base import SmoothPenalty, WithPrior
+from ._slabs import Slab, in_slabs
 
 
 class Grid(NamedTuple):
@@ -63,16 +66,17 @@ class Spatial(Storable, WithPrior, SmoothPenalty):
         self.spacing = spacing
 
     @abstractmethod
-    def _evaluate(self, image: Array, grid: Grid, gradient: Array | None) -> float:
+    def _evaluate(self, delta: float, slab: Slab, gradient: Array | None) -> float:
         """Return the value, and add to ``gradient`` if there is one."""
 
     @abstractmethod
-    def _bound(self, image: Array, grid: Grid) -> tuple[list[Array], Array | float]:
+    def _bound(self, delta: float, slab: Slab) -> tuple[list[Array], Array | float]:
         """Return w for each axis, and c, such that ½ Σ w (∇(c x))² bounds g here."""
 
     def value(self, x: Array) -> float:
         """Return g(x)."""
-        return self._evaluate(*self._on_grid(x), None)
+        image, grid = self._on_grid(x)
+        return in_slabs(partial(self._evaluate, grid.delta), image, grid.scales, None)
 
     def gradient(self, x: Array) -> Array:
         """Return ∇g(x), in the shape of x."""
@@ -80,8 +84,18 @@ class Spatial(Storable, WithPrior, SmoothPenalty):
 
     def curvature(self, x: Array) -> Array:
         """Return a diagonal that bounds ∇²g near x."""
-        weights, scale = self._scaled_bound(x)
-        return (2 * add_edge_ends(weights) * scale**2).reshape(np.shape(x))
+        image, grid = self._on_grid(x)
+        diagonal = np.zeros(image.shape)
+
+        def local(slab: Slab, out: Array | None) -> float:
+            weights, scale = self._bound(grid.delta, slab)
+            np.multiply(add_edge_ends(weights), 2 * scale**2, out=out)
+            return 0.0
+
+        in_slabs(local, image, grid.scales, diagonal)
+        if grid.prior is not None:
+            diagonal /= grid.prior**2
+        return diagonal.reshape(np.shape(x))
 
     def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
         if overrides(self, Spatial, "value", "gradient"):
@@ -91,7 +105,8 @@ class Spatial(Storable, WithPrior, SmoothPenalty):
     def _both(self, x: Array) -> tuple[float, Array]:
         image, grid = self._on_grid(x)
         gradient = np.zeros(image.shape, image.dtype)
-        value = self._evaluate(image, grid, gradient)
+        local = partial(self._evaluate, grid.delta)
+        value = in_slabs(local, image, grid.scales, gradient)
         if grid.prior is not None:
             gradient /= grid.prior
         return value, gradient.reshape(np.shape(x))
@@ -99,16 +114,13 @@ class Spatial(Storable, WithPrior, SmoothPenalty):
     def _hessian(self, x: Array) -> Any:
         if overrides(self, Spatial, "curvature"):
             return super()._hessian(x)
-        weights, scale = self._scaled_bound(x)
+        image, grid = self._on_grid(x)
+        weights, scale = self._bound(grid.delta, Slab(image, grid.scales))
+        scale = scale if grid.prior is None else scale / grid.prior
         if np.ndim(scale) == 0:
             return laplacian(weights)
         outer = sparse.diags_array(np.ravel(scale))
         return outer @ laplacian(weights) @ outer
-
-    def _scaled_bound(self, x: Array) -> tuple[list[Array], Array | float]:
-        image, grid = self._on_grid(x)
-        weights, scale = self._bound(image, grid)
-        return weights, scale if grid.prior is None else scale / grid.prior
 
     def _bind(self, grid: tuple[int, ...], level: float) -> SmoothPenalty:
         bound = copy.copy(self)
@@ -166,26 +178,28 @@ class TotalVariation(Spatial):
         The cell's size along each axis. Only the ratios count.
     """
 
-    def _evaluate(self, image: Array, grid: Grid, gradient: Array | None) -> float:
-        slope = self._slope(image, grid)
+    def _evaluate(self, delta: float, slab: Slab, gradient: Array | None) -> float:
+        steps, slope = self._slopes(delta, slab)
         if gradient is not None:
-            for axis, scale in enumerate(grid.scales):
-                flow = _scaled(difference(image, axis), scale**2)
-                flow /= slope
-                add_adjoint_difference(gradient, flow, axis)
-        slope -= grid.delta
-        return float(slope.sum())
+            for axis, (step, scale) in enumerate(zip(steps, slab.scales, strict=True)):
+                step /= slope
+                add_adjoint_difference(gradient, _scaled(step, scale), axis)
+        slope -= delta
+        return float(slope[slab.own].sum())
 
-    def _bound(self, image: Array, grid: Grid) -> tuple[list[Array], Array | float]:
-        weights = 1 / self._slope(image, grid)
-        return [scale**2 * weights for scale in grid.scales], 1.0
+    def _bound(self, delta: float, slab: Slab) -> tuple[list[Array], Array | float]:
+        weights = 1 / self._slopes(delta, slab)[1]
+        return [weights if s == 1 else s**2 * weights for s in slab.scales], 1.0
 
-    def _slope(self, image: Array, grid: Grid) -> Array:
-        """Return √(‖∇x‖² + δ²) at each cell."""
-        total = np.full(image.shape, grid.delta**2)
-        for axis, scale in enumerate(grid.scales):
-            total += _scaled(abs2(difference(image, axis)), scale**2)
-        return np.sqrt(total, out=total)
+    def _slopes(self, delta: float, slab: Slab) -> tuple[list[Array], Array]:
+        """Return ∇x, axis by axis, and √(‖∇x‖² + δ²)."""
+        steps = [
+            _scaled(difference(slab.image, axis), scale)
+            for axis, scale in enumerate(slab.scales)
+        ]
+        total = reduce(iadd, map(abs2, steps))
+        total += delta**2
+        return steps, np.sqrt(total, out=total)
 
 
 class Roughness(Spatial):
@@ -210,21 +224,21 @@ class Roughness(Spatial):
     _share = 0.1
     _needs_positive = True
 
-    def _evaluate(self, image: Array, grid: Grid, gradient: Array | None) -> float:
-        root, stretch = soft_root(image, grid.delta)
+    def _evaluate(self, delta: float, slab: Slab, gradient: Array | None) -> float:
+        root, stretch = soft_root(slab.image, delta)
         value = 0.0
-        for axis, scale in enumerate(grid.scales):
+        for axis, scale in enumerate(slab.scales):
             step = difference(root, axis)
-            value += 2 * scale**2 * inner(step, step)
+            value += 2 * scale**2 * inner(step[slab.own], step[slab.own])
             if gradient is not None:
                 add_adjoint_difference(gradient, _scaled(step, scale**2), axis)
         if gradient is not None:
             gradient /= 0.5 * stretch
         return value
 
-    def _bound(self, image: Array, grid: Grid) -> tuple[list[Array], Array | float]:
-        weights = [np.broadcast_to(scale**2, grid.shape) for scale in grid.scales]
-        return weights, 1 / soft_root(image, grid.delta)[1]
+    def _bound(self, delta: float, slab: Slab) -> tuple[list[Array], Array | float]:
+        weights = [np.full(slab.image.shape, scale**2) for scale in slab.scales]
+        return weights, 1 / soft_root(slab.image, delta)[1]
 
 
 class RelativeDifference(Spatial):
@@ -266,29 +280,33 @@ class RelativeDifference(Spatial):
         check_number("gamma", self.gamma, "[0, inf)")
         return super()._checked(shape)
 
-    def _pairs(self, image: Array, grid: Grid) -> Iterator[tuple[Array, Array, Array]]:
+    def _pairs(self, delta: float, image: Array) -> Iterator[tuple[Array, ...]]:
         """Yield, for each axis, the differences, the sums plus δ, and the divisors."""
+        twice, is_clipped = 2 * image + delta, image.min() < 0
         for axis in range(image.ndim):
             step = difference(image, axis)
-            level = 2 * image + step
-            np.maximum(level, 0.0, out=level)  # only extrapolated points are negative
-            level += grid.delta
-            yield step, level, level + self.gamma * np.abs(step)
+            level = twice + step
+            if is_clipped:  # only extrapolated points are negative
+                np.maximum(level, delta, out=level)
+            divisor = _scaled(np.abs(step), self.gamma)
+            yield step, level, np.add(divisor, level, out=divisor)
 
-    def _evaluate(self, image: Array, grid: Grid, gradient: Array | None) -> float:
-        value = 0.0
-        for axis, (step, level, divisor) in enumerate(self._pairs(image, grid)):
-            ratio, scale = step / divisor, grid.scales[axis]
-            value += scale * inner(step, ratio)
+    def _evaluate(self, delta: float, slab: Slab, gradient: Array | None) -> float:
+        value, is_clipped = 0.0, slab.image.min() < 0
+        for axis, (step, level, divisor) in enumerate(self._pairs(delta, slab.image)):
+            ratio, scale = step / divisor, slab.scales[axis]
+            value += scale * inner(step[slab.own], ratio[slab.own])
             if gradient is not None:
-                flow = ratio * (1 + level / divisor)
+                flow = np.divide(level, divisor, out=divisor)
+                flow += 1
+                flow *= ratio
                 add_adjoint_difference(gradient, _scaled(flow, scale), axis)
-                ratio *= ratio * (level > grid.delta)
+                ratio *= ratio * (level > delta) if is_clipped else ratio
                 add_adjoint_sum(gradient, _scaled(ratio, -scale), axis)
         return value
 
-    def _bound(self, image: Array, grid: Grid) -> tuple[list[Array], Array | float]:
-        pairs = zip(self._pairs(image, grid), grid.scales, strict=True)
+    def _bound(self, delta: float, slab: Slab) -> tuple[list[Array], Array | float]:
+        pairs = zip(self._pairs(delta, slab.image), slab.scales, strict=True)
         return [2 * s * level / divisor**2 for (_, level, divisor), s in pairs], 1.0
 
 
