@@ -149,6 +149,13 @@ def _each_slice(matrix: Any, v: Array, *, back: bool) -> Array:
         places = (a.view(f"u{a.itemsize}") for a in (matrix.indptr, matrix.indices))
         product = partial(fast.scatter if back else fast.gather, *places, matrix.data)
         product = partial(product, width=matrix.shape[1]) if back else product
-    parts = np.array_split(slices, min(threads_for(matrix.nnz), len(slices)))
-    images = in_threads([partial(product, np.ascontiguousarray(p.T)) for p in parts])
-    return np.concatenate([image.T for image in images]).ravel()
+    shape = len(slices), matrix.shape[1 if back else 0]
+    images = np.empty(shape, np.result_type(v, matrix.dtype))
+
+    def fill(part: Array, out: Array) -> None:
+        out[:] = product(np.ascontiguousarray(part.T)).T
+
+    count = min(threads_for(matrix.nnz), len(slices))
+    pairs = zip(*(np.array_split(a, count) for a in (slices, images)), strict=True)
+    in_threads([partial(fill, *pair) for pair in pairs])
+    return images.ravel()

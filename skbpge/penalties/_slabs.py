@@ -31,7 +31,9 @@ def in_slabs(
     """Apply to a whole image a function that looks only at adjacent cells."""
     if image.size < 2 * BLOCK:
         return local(Slab(image, scales), out)
-    axis = int(np.argmax(image.shape[:-1] or 0))  # the last one has no long runs to copy
+    axis = int(
+        np.argmax(image.shape[:-1] or 0)
+    )  # the last one has no long runs to copy
     image, scales = image.swapaxes(0, axis), scales.copy()
     scales[0], scales[axis] = scales[axis], scales[0]
     # Two layers of each slab are only neighbours, so thinner ones would waste work.

@@ -6,9 +6,8 @@ passes go on as the engine's step rule, and the gradient at their origin cancels
 subsets' noise as in SVRG. A pass counts only if it lowers the objective.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial, reduce
-from itertools import cycle, islice
+from functools import cache, partial, reduce
+from itertools import cycle
 from operator import iadd
 from typing import NamedTuple
 
@@ -27,9 +26,9 @@ from .program import Program
 STEPS = 16
 # The most views of a subset: more cost more, for less noise than a pass can use.
 VIEWS = 8
-# What a step forgets of the last, times the data's share of the curvature: less gets
-# further, until it piles up the subsets' noise.
-FRICTION = 0.15
+# The least that a step forgets of the last: less gets further, until it piles up the
+# subsets' noise.
+FRICTION = 0.1
 # Their steps over the safe length: more get further, but momentum allows only 4/3.
 LENGTH = 1.25
 
@@ -48,14 +47,18 @@ class Passes(Rule):
         self.program, design = program, program.loss.design
         self._has_views = design.cost >= CALL_COST and design.n_views >= 12
         self._count = _subset_count(design.n_views) if self._has_views else STEPS
+        # An operator's subsets may be large copies, so those are cut anew.
+        self._subset = cache(design.subset) if design.stored else design.subset
         may_pay = self._has_views or design.cost >= STEPS * CALL_COST
-        has_subsets = may_pay and bool(design.subset(0, self._count))
+        has_subsets = may_pay and bool(self._subset(0, self._count))
         self._length = min(STEPS, self._count) if has_subsets else 0
-        self._subsets = self._in_turn()
+        # Reversing the bits puts the subsets that follow each other far apart.
+        self._order = cycle(sorted(range(self._count), key=lambda k: f"{k:b}"[::-1]))
         self.may_repeat = has_subsets and program.loss.term.smooth is not None
         # The last small step, and how many led up to it.
         self._move: Array | float = 0.0
         self._run = 0
+        self._along: Array
 
     def first(self, start: Point) -> Point:
         """Return a better start than this one, if X has subsets and they give one."""
@@ -67,12 +70,13 @@ class Passes(Rule):
         plain = self._length // 2 if self.may_repeat else self._length
         # Nothing cancels the noise yet, and later passes would inherit it.
         friction = 0.5 if self.may_repeat else FRICTION
-        for k, parts in enumerate(islice(self._subsets, self._length)):
+        for k in range(self._length):
             if k <= plain:
                 em = 2 * program.price / (x + np.minimum(x, program.unit) + TINY**0.5)
                 sizes, share = (LENGTH / em, 1.0) if k < plain else self._metric(x, em)
-            slope = partial(self._slope, parts, none, is_plain=k < plain)
-            x, _ = self._step(x, slope, sizes, friction * share)
+            y = self._ahead(x, friction * share)
+            end = self._step(y, self._slope(y, none, is_plain=k < plain), sizes)
+            x, self._move = end, end - x
         step = self._towards(x, Step(start, start.value + program.g.value(start.x)))
         self._move, self._run = 0.0, 0  # its momentum is mostly noise
         # Views make sound subsets, and a flat start may just be hard to beat.
@@ -81,23 +85,35 @@ class Passes(Rule):
 
     def take(self, g: Convex, h: Kernel, y: Point, last: Step, k: int) -> Step:
         """Pass from y, which must be the last point; h plays no part."""
-        loss, x = self.program.loss, y.x
-        anchor = Anchor(loss.likelihood.slope(y.z), loss.without_penalty(y))
-        misfit = self._curvature(y)
-        for i, parts in enumerate(islice(self._subsets, self._length), 1):
-            if i % 4 == 1:  # a penalty stiffens as pixels darken and edges flatten
-                sizes, share = self._metric(x, misfit)
-            slope = partial(self._slope, parts, anchor, is_plain=False)
-            # The optimality test needs true zeros, and backtracking guards this step.
-            least = 0.0 if i == self._length else 0.5
-            x, is_uphill = self._step(x, slope, sizes, FRICTION * share, least)
-            if is_uphill:  # a stiff penalty leaves coarse patterns all but undamped
-                self._move = 0.0
-        step = self._towards(x, last)
+        passes = self._run // self._length
+        if passes % 4 == 0 or last.size < 1:  # it changes little from pass to pass
+            self._along = self._curvature(y)
+        # As in Nesterov's method it falls, for the patterns that remain are slower.
+        friction = max(0.5 / (passes + 2), FRICTION)
+        step = self._towards(self._anchored(y, friction), last)
         if step is None:
             self._move, self._run = 0.0, 0
             raise NoProgress
         return step
+
+    def _anchored(self, origin: Point, friction: float) -> Array:
+        """Return the end of a pass whose noise the origin's gradient cancels."""
+        loss, x = self.program.loss, origin.x
+        anchor = Anchor(loss.likelihood.slope(origin.z), loss.without_penalty(origin))
+        misfit = self._along / (x + self.program.unit + TINY**0.5)
+        # That gradient is exact, so it shows which pixels the last pass took too far.
+        self._move = self._move * (origin.gradient * self._move < 0)
+        for k in range(self._length):
+            if k % 4 == 0:  # a penalty stiffens as pixels darken and edges flatten
+                sizes, share = self._metric(x, misfit)
+            y = self._ahead(x, friction * share)
+            slope = self._slope(y, anchor, is_plain=False) if k else origin.gradient
+            # The optimality test needs true zeros, and backtracking guards this step.
+            end = self._step(y, slope, sizes, 0.5 if k + 1 < self._length else 0.0)
+            x, self._move = end, end - x
+            if inner((y - x) / sizes, self._move) > 0:
+                self._move = 0.0  # under a stiff penalty, coarse patterns would ring
+        return x
 
     def _towards(self, x: Array, last: Step) -> Step | None:
         """Backtrack from x until the objective falls, which takes no more products."""
@@ -109,25 +125,19 @@ class Passes(Rule):
             point = Point(point.loss, (start.x + point.x) / 2, (start.z + point.z) / 2)
         return None
 
-    def _step(
-        self,
-        x: Array,
-        slope: Callable[[Array], Array],
-        sizes: Array,
-        friction: float,
-        least: float = 0.5,
-    ) -> tuple[Array, bool]:
-        """Step, but keep ``least`` of each entry, as a subset misses some counts."""
-        y = x + min(self._run / (self._run + 1), 1 - friction) * self._move
-        np.maximum(y, 0.5 * x, out=y)
-        end = np.maximum(self.program.g.prox(y - sizes * slope(y), sizes), least * y)
-        self._move, self._run = end - x, self._run + 1
-        return end, inner((y - end) / sizes, self._move) > 0
+    def _ahead(self, x: Array, friction: float) -> Array:
+        """Extrapolate along the last step, to no less than half of each entry."""
+        self._run += 1
+        y = x + (1 - max(friction, 1 / self._run)) * self._move
+        return np.maximum(y, 0.5 * x, out=y)
 
-    def _slope(
-        self, parts: list[Subset], anchor: Anchor, x: Array, is_plain: bool
-    ) -> Array:
-        """Estimate the gradient from a subset; if plain, that of the misfit alone."""
+    def _step(self, y: Array, slope: Array, sizes: Array, least: float = 0.5) -> Array:
+        """Step, but keep ``least`` of each entry, as a subset misses some counts."""
+        return np.maximum(self.program.g.prox(y - sizes * slope, sizes), least * y)
+
+    def _slope(self, x: Array, anchor: Anchor, is_plain: bool) -> Array:
+        """Estimate the gradient from the next subset; if plain, the misfit's alone."""
+        parts = self._subset(next(self._order), self._count)
         rows, term = self.program.loss.likelihood, self.program.loss.term
         scale = len(anchor.slopes) / sum(len(part.rows) for part in parts)
 
@@ -146,15 +156,14 @@ class Passes(Rule):
         return reduce(iadd, in_threads([lead, *others]))
 
     def _curvature(self, point: Point) -> Array:
-        """Estimate the misfit's bound diag(Hu / u), for u = x + the flat start."""
+        """Estimate Hu for the misfit's bound diag(Hu / u); u is x + the flat start."""
         program, loss = self.program, self.program.loss
         bend = safe_curvature(loss.likelihood, point.z) * (point.z + program.image)
         # It is smooth, so three subsets' worth of views show it.
-        parts = loss.design.subset(0, self._count // 3)
+        parts = self._subset(0, self._count // 3)
         bend *= len(bend) / sum(len(part.rows) for part in parts)
         tasks = [partial(part.adjoint, bend[part.rows]) for part in parts]
-        along = np.maximum(reduce(iadd, in_threads(tasks)), LEAST_COUNT * program.price)
-        return along / (point.x + program.unit + TINY**0.5)
+        return np.maximum(reduce(iadd, in_threads(tasks)), LEAST_COUNT * program.price)
 
     def _metric(self, x: Array, misfit: Array) -> tuple[Array, float]:
         """Return the step sizes and the data's share, given the misfit's curvature."""
@@ -163,15 +172,6 @@ class Passes(Rule):
         # One is stiffest in coarse patterns and one in fine, so they do not quite add.
         share = 1 / np.sqrt(1 + (penalty / misfit) ** 2)
         return LENGTH * share / misfit, float(share.mean())
-
-    def _in_turn(self) -> Iterator[list[Subset]]:
-        """Yield the subsets without end."""
-        design = self.program.loss.design
-        # Reversing the bits puts the subsets that follow each other far apart.
-        order = sorted(range(self._count), key=lambda k: f"{k:b}"[::-1])
-        cut = partial(design.subset, count=self._count)
-        # An operator's subsets may be large copies, so those are cut anew.
-        return cycle(map(cut, order)) if design.stored else map(cut, cycle(order))
 
 
 def _subset_count(views: int) -> int:
