@@ -4,10 +4,11 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar, copy_context
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ._costs import LARGE
@@ -52,6 +53,6 @@ def in_threads(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
     if len(tasks) == 1:
         return [tasks[0]()]
     with pooled() as pool:
-        # NumPy keeps its handling of overflow in the context.
-        others = [pool.submit(copy_context().run, task) for task in tasks[1:]]
+        state: Any = np.geterr()  # which another thread would not inherit
+        others = [pool.submit(np.errstate(**state)(task)) for task in tasks[1:]]
         return [tasks[0](), *(future.result() for future in others)]

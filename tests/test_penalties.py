@@ -49,6 +49,38 @@ def test_chunks_do_not_change_the_default_image_penalty(rng, monkeypatch):
     assert_allclose(g.gradient(x), whole[1])
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("shape", [(41,), (33, 5), (3, 26, 4), (17, 2, 3), (2, 40)])
+@pytest.mark.parametrize("kind", [TotalVariation, Roughness, RelativeDifference])
+def test_slabs_do_not_change_a_penalty(kind, shape, threads, rng, monkeypatch):
+    g = kind(shape, smoothing=0.1, spacing=1 + rng.random(len(shape)))
+    if kind is not RelativeDifference:
+        g.prior = 1 + rng.random(shape)
+    x = rng.random(shape) - 0.1 * (rng.random(shape) < 0.05)
+    if kind is TotalVariation:
+        x = x * np.exp(1j * rng.random(shape))
+    whole = g.value(x), g.gradient(x), g.curvature(x)
+    monkeypatch.setattr("skbpge.penalties._slabs.BLOCK", 2)
+    monkeypatch.setattr("skbpge.penalties._slabs.available_threads", lambda: threads)
+    assert g.value(x) == pytest.approx(whole[0], rel=1e-13)
+    assert_allclose(g.gradient(x), whole[1], rtol=1e-13)
+    assert_allclose(g.curvature(x), whole[2], rtol=1e-13)
+
+
+def test_a_large_volume_matches_the_formula(rng):
+    x = rng.random((9, 256, 256))
+    tv = np.sum(np.sqrt(squared_slopes(x) + 0.01) - 0.1)
+    assert TotalVariation(x.shape, 0.1).value(x) == pytest.approx(tv, rel=1e-12)
+
+
+def test_slabs_in_threads_overflow_as_the_caller_asks(monkeypatch):
+    monkeypatch.setattr("skbpge.penalties._slabs.BLOCK", 2)
+    monkeypatch.setattr("skbpge.penalties._slabs.available_threads", lambda: 2)
+    x = np.r_[np.zeros(30), 1e200]
+    with np.errstate(over="raise"), pytest.raises(FloatingPointError):
+        TotalVariation(smoothing=1).value(x)
+
+
 def test_complex_shrinkage():
     with np.errstate(all="raise"):
         assert_allclose(L1().prox(np.array([3 + 4j, 0]), 1.0), [2.4 + 3.2j, 0])

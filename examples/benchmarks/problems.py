@@ -183,4 +183,22 @@ INSTANCES = {
         (gaussian, 12000, 600, "complex", 2, 0.1),
     ],
 }
-PROBLEMS = {name: [partial(*row) for row in rows] for name, rows in INSTANCES.items()}
+# Sizes outside the race, picked mostly for being easy for L-BFGS-B.
+OTHERS = [
+    (peaked, 60000, 40, 0.7, 11),
+    (peaked, 10000, 200, 0.3, 12),
+    (uniform, 100000, 30, 100, 13),
+    (peaked, 20000, 120, 0.1, 14),
+    (peaked, 30000, 80, 0.7, 15),
+    (uniform, 50000, 20, 1, 16),
+    (uniform, 8000, 300, 30, 17),
+    (uniform, 20000, 100, 300, 18),
+    (gaussian, 1500, 200, "complex", 19),
+    (gaussian, 50000, 100, "real", 20),
+    (gaussian, 4000, 800, "real", 21),
+    (tomo, "coins", 112, 100, 1e6, 22),
+]
+PROBLEMS = {
+    name: [partial(*row) for row in rows]
+    for name, rows in {**INSTANCES, "others": OTHERS}.items()
+}

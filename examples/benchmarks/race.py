@@ -12,7 +12,7 @@ from time import perf_counter
 
 import numpy as np
 from peers import batch_em, peers_for
-from problems import PROBLEMS, machine
+from problems import INSTANCES, PROBLEMS, machine
 from scipy.stats import gmean
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
@@ -155,7 +155,7 @@ def main():
     print(machine())
     print("problem       ours    peer  ratio default")
     table = []
-    for name in args.problems or PROBLEMS:
+    for name in args.problems or INSTANCES:
         for make in PROBLEMS[name]:
             try:
                 problem = make()

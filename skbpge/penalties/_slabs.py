@@ -31,9 +31,8 @@ def in_slabs(
     """Apply to a whole image a function that looks only at adjacent cells."""
     if image.size < 2 * BLOCK:
         return local(Slab(image, scales), out)
-    axis = int(
-        np.argmax(image.shape[:-1] or 0)
-    )  # the last one has no long runs to copy
+    # The longest axis but the last, across which a slab would be slow to copy.
+    axis = int(np.argmax(image.shape[:-1])) if image.ndim > 1 else 0
     image, scales = image.swapaxes(0, axis), scales.copy()
     scales[0], scales[axis] = scales[axis], scales[0]
     # Two layers of each slab are only neighbours, so thinner ones would waste work.

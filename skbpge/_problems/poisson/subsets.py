@@ -26,8 +26,8 @@ from .program import Program
 STEPS = 16
 # The most views of a subset: more cost more, for less noise than a pass can use.
 VIEWS = 8
-# The least that a step forgets of the last: less gets further, until it piles up the
-# subsets' noise.
+# The least that a step forgets of the last, times the data's share of the curvature:
+# less gets further, until it piles up the subsets' noise.
 FRICTION = 0.1
 # Their steps over the safe length: more get further, but momentum allows only 4/3.
 LENGTH = 1.25
@@ -58,7 +58,7 @@ class Passes(Rule):
         # The last small step, and how many led up to it.
         self._move: Array | float = 0.0
         self._run = 0
-        self._along: Array
+        self._along: Array  # the last result of _curvature
 
     def first(self, start: Point) -> Point:
         """Return a better start than this one, if X has subsets and they give one."""
@@ -86,9 +86,9 @@ class Passes(Rule):
     def take(self, g: Convex, h: Kernel, y: Point, last: Step, k: int) -> Step:
         """Pass from y, which must be the last point; h plays no part."""
         passes = self._run // self._length
-        if passes % 4 == 0 or last.size < 1:  # it changes little from pass to pass
+        if passes % 4 == 0 or last.size < 1:  # the misfit's curvature changes slowly
             self._along = self._curvature(y)
-        # As in Nesterov's method it falls, for the patterns that remain are slower.
+        # Less with each pass, as in Nesterov's method: what remains moves more slowly.
         friction = max(0.5 / (passes + 2), FRICTION)
         step = self._towards(self._anchored(y, friction), last)
         if step is None:
@@ -111,7 +111,7 @@ class Passes(Rule):
             # The optimality test needs true zeros, and backtracking guards this step.
             end = self._step(y, slope, sizes, 0.5 if k + 1 < self._length else 0.0)
             x, self._move = end, end - x
-            if inner((y - x) / sizes, self._move) > 0:
+            if inner(slope, self._move) > 0:
                 self._move = 0.0  # under a stiff penalty, coarse patterns would ring
         return x
 
