@@ -1,4 +1,4 @@
-"""How many threads a sparse product or an FFT may use."""
+"""How many threads a job may use, and running its parts on them."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence

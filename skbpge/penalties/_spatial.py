@@ -280,9 +280,11 @@ class RelativeDifference(Spatial):
         check_number("gamma", self.gamma, "[0, inf)")
         return super()._checked(shape)
 
-    def _pairs(self, delta: float, image: Array) -> Iterator[tuple[Array, ...]]:
+    def _pairs(
+        self, delta: float, image: Array, is_clipped: bool
+    ) -> Iterator[tuple[Array, Array, Array]]:
         """Yield, for each axis, the differences, the sums plus δ, and the divisors."""
-        twice, is_clipped = 2 * image + delta, image.min() < 0
+        twice = 2 * image + delta
         for axis in range(image.ndim):
             step = difference(image, axis)
             level = twice + step
@@ -293,7 +295,8 @@ class RelativeDifference(Spatial):
 
     def _evaluate(self, delta: float, slab: Slab, gradient: Array | None) -> float:
         value, is_clipped = 0.0, slab.image.min() < 0
-        for axis, (step, level, divisor) in enumerate(self._pairs(delta, slab.image)):
+        pairs = self._pairs(delta, slab.image, is_clipped)
+        for axis, (step, level, divisor) in enumerate(pairs):
             ratio, scale = step / divisor, slab.scales[axis]
             value += scale * inner(step[slab.own], ratio[slab.own])
             if gradient is not None:
@@ -306,8 +309,9 @@ class RelativeDifference(Spatial):
         return value
 
     def _bound(self, delta: float, slab: Slab) -> tuple[list[Array], Array | float]:
-        pairs = zip(self._pairs(delta, slab.image), slab.scales, strict=True)
-        return [2 * s * level / divisor**2 for (_, level, divisor), s in pairs], 1.0
+        pairs = self._pairs(delta, slab.image, slab.image.min() < 0)
+        axes = zip(pairs, slab.scales, strict=True)
+        return [2 * s * level / divisor**2 for (_, level, divisor), s in axes], 1.0
 
 
 def _scaled(values: Array, factor: float) -> Array:
