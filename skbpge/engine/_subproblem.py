@@ -9,8 +9,8 @@ from scipy.optimize import nnls
 from .._numeric import EPS, PATIENCE, Array
 from ._convex import Convex, prox_slope
 
-# Up to this size LAPACK runs unthreaded, so SciPy's lean wrappers and its NNLS win.
-# Above it NumPy's BLAS does, whose threads would fight SciPy's, and so does pivoting.
+# Up to this size LAPACK runs unthreaded, so SciPy's lean wrappers win. Above it
+# NumPy's BLAS does, whose threads would fight SciPy's.
 UNTHREADED = 80
 
 
@@ -37,10 +37,9 @@ def block(matrix: Array, index: Array) -> Array:
 
 def nonnegative_step(matrix: Array, y: Array, slope: Array) -> Array:
     """Minimise ⟨slope, x − y⟩ + ½ (x − y)ᵀ M (x − y) over x ≥ 0."""
-    if len(y) > UNTHREADED:
-        x = _pivot(matrix, y, slope)
-        if x is not None:
-            return x
+    x = _pivot(matrix, y, slope)
+    if x is not None:
+        return x
     factor = cholesky(matrix)
     target = factor @ y - blas.dtrsv(factor, slope, trans=1)
     size = np.abs(target).max()
@@ -65,7 +64,8 @@ def _solve_on(free: Array, matrix: Array, y: Array, slope: Array) -> Array:
 def _pivot(matrix: Array, y: Array, slope: Array) -> Array | None:
     """Guess the zeros, solve for the rest, and exchange the wrong guesses at once."""
     free = y > 0
-    for _ in range(PATIENCE):
+    # NNLS, which starts from nothing, costs about a round for every four entries.
+    for _ in range(min(len(y) // 4, PATIENCE)):
         x = _solve_on(free, matrix, y, slope)
         wrong = np.where(free, x < 0, slope + matrix @ (x - y) < 0)
         if not wrong.any():
