@@ -188,3 +188,9 @@ def test_entropy_fit_is_stationary(shape, kernel):
 def test_bad_settings_are_named(g, name):
     with pytest.raises(ValueError, match=f"{name} must"):
         PoissonInverseRegressor(1, penalty=g).fit(np.eye(2), [1, 2])
+
+
+def test_entropy_of_an_entry_that_underflows():
+    g = Entropy([1, 1e3, 1])
+    assert g.value([1, 5e-324, 1]) == g.value([1, 0, 1])
+    assert g.value([1, -5e-324, 1]) == np.inf

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import kl_div, wrightomega
 
-from .._numeric import Array
+from .._numeric import TINY, Array
 from .._pickles import Storable
 from ..engine._convex import ClosedForm, Convex, Net
 from ._base import WithPrior
@@ -60,7 +60,9 @@ class Entropy(Storable, WithPrior, Convex):
 
     def value(self, x: Array) -> float:
         """Return g(x)."""
-        return float(kl_div(np.ravel(x), self._p(np.size(x))).sum())
+        x, p = np.ravel(x), self._p(np.size(x))
+        is_lost = (x > 0) & (x < TINY * p)  # x / p may underflow, and its log be -inf
+        return float(kl_div(np.where(is_lost, 0.0, x), p).sum())
 
     def prox(self, v: Array, step: float | Array) -> Array:
         """Return the x that minimises g(x) + Σ (xⱼ − vⱼ)² / (2 stepⱼ)."""
