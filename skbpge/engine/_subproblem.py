@@ -12,6 +12,8 @@ from ._convex import Convex, prox_slope
 # Up to this size LAPACK runs unthreaded, so SciPy's lean wrappers win. Above it
 # NumPy's BLAS does, whose threads would fight SciPy's.
 UNTHREADED = 80
+# The most rounds of pivoting, which either ends soon or swings for ever.
+SWINGS = PATIENCE // 3
 
 
 def cholesky(matrix: Array) -> Array:
@@ -40,6 +42,24 @@ def nonnegative_step(matrix: Array, y: Array, slope: Array) -> Array:
     x = _pivot(matrix, y, slope)
     if x is not None:
         return x
+    if len(y) <= UNTHREADED:
+        return _by_nnls(matrix, y, slope)
+    # NNLS is slow on many entries, so it gets only those that have a use.
+    x, enters = np.maximum(y, 0.0), y > 0
+    for turn in range(PATIENCE):
+        is_on = (x > 0) | enters
+        x, on = np.where(is_on, y, 0.0), np.flatnonzero(is_on)
+        if on.size:
+            x[on] = _by_nnls(block(matrix, on), y[on], (slope + matrix @ (x - y))[on])
+        is_rounding = turn > 0 and not x[enters].any()
+        enters = ~is_on & (slope + matrix @ (x - y) < 0)
+        if is_rounding or not enters.any():
+            break
+    return x
+
+
+def _by_nnls(matrix: Array, y: Array, slope: Array) -> Array:
+    """Solve the same problem by Lawson and Hanson's method, which cannot cycle."""
     factor = cholesky(matrix)
     target = factor @ y - blas.dtrsv(factor, slope, trans=1)
     size = np.abs(target).max()
@@ -65,7 +85,7 @@ def _pivot(matrix: Array, y: Array, slope: Array) -> Array | None:
     """Guess the zeros, solve for the rest, and exchange the wrong guesses at once."""
     free = y > 0
     # NNLS, which starts from nothing, costs about a round for every four entries.
-    for _ in range(min(len(y) // 4, PATIENCE)):
+    for _ in range(min(len(y) // 4, SWINGS)):
         x = _solve_on(free, matrix, y, slope)
         wrong = np.where(free, x < 0, slope + matrix @ (x - y) < 0)
         if not wrong.any():
@@ -93,7 +113,7 @@ def lasso_step(matrix: Array, y: Array, slope: Array, l1: Array) -> Array | None
 def _pivot_signs(matrix: Array, y: Array, slope: Array, l1: Array) -> Array | None:
     """Guess the signs, solve for the non-zeros, and correct the wrong guesses."""
     sign = np.sign(y)
-    for _ in range(PATIENCE // 3):  # this either ends soon or swings for ever
+    for _ in range(SWINGS):
         x = _solve_on(sign != 0, matrix, y, slope + l1 * sign)
         gradient = slope + matrix @ (x - y)
         leaves, enters = x * sign < 0, (sign == 0) & (np.abs(gradient) > l1)

@@ -3,6 +3,7 @@ import pytest
 from helpers import numerical_gradient
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.optimize import lsq_linear
 
 from skbpge.engine import (
     BurgKernel,
@@ -112,3 +113,16 @@ def test_large_l1_newton_step_meets_its_conditions(rows, rng):
     x = HessianKernel(matrix).step(y, gradient, 1.0, g)
     slope = gradient + matrix @ (x - y)
     assert_allclose(g.prox(x - 0.1 * slope, 0.1), x, atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [12, 60, 300])
+@pytest.mark.parametrize("share", [0, 0.3, 1])
+def test_nonnegative_newton_step_where_pivoting_swings(n, share, rng):
+    offsets = np.linspace(0, 1, 2 * n)[:, None] - np.linspace(0, 1, n)
+    root = np.r_[np.exp(-0.5 * (offsets * n / 6) ** 2), 1e-4 * np.eye(n)]
+    target, y = 30 + 5 * rng.standard_normal(3 * n), 1.0 * (rng.random(n) < share)
+    gradient, g = root.T @ (root @ y - target), ElasticNet(nonnegative=True)
+    x = HessianKernel(root.T @ root).step(y, gradient, 1.0, g)
+    best = lsq_linear(root, target, (0, np.inf), "bvls", tol=1e-13)
+    assert x.min() >= 0
+    assert 0.5 * np.sum((root @ x - target) ** 2) == pytest.approx(best.cost, rel=1e-9)
