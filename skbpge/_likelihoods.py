@@ -58,11 +58,11 @@ class Likelihood(ABC):
     def divergence(self, s: Array, base: Array) -> Any:
         """Return Σ ℓ(s) − ℓ(base) − ℓ′(base)(s − base), without cancellation."""
 
-    def on(self, problems: Array) -> Any:
-        """Return the likelihood of some of the problems along the second axis."""
-        twin, k = copy.copy(self), self.y.shape[1]
+    def on(self, index: Array) -> Any:
+        """Return the likelihood of some problems, or of some rows of the only one."""
+        twin, k = copy.copy(self), self.y.shape[-1]
         taken = {  # by identity, as several names may share one array
-            id(a): a.take(problems, -1)
+            id(a): a.take(index, -1)
             for a in {id(a): a for a in vars(self).values()}.values()
             if isinstance(a, np.ndarray) and a.shape[-1:] == (k,)
         }

@@ -206,7 +206,8 @@ class PenalisedLoss(Loss):
         return total + self._penalty(point) - before - linear - 64 * EPS * abs(before)
 
     def rounding(self, point: Point) -> float:
-        return rounding(abs(point.value), self.size, self.eps)
+        summing = EPS * math.sqrt(np.size(point.z)) / 32  # it tells beyond 1,000 rows
+        return rounding(abs(point.value), self.size, max(self.eps, summing))
 
     def _penalty(self, point: Point) -> float:
         assert self._smooth is not None

@@ -50,6 +50,54 @@ def test_a_sample_that_misses_a_column_gives_way(kind, heights, rng):
     assert heights[-1] == len(X)
 
 
+def test_the_sample_gives_a_start(rng):
+    X, x = tall(rng)
+    y = rng.poisson(X @ (1000 * x))
+    est = PoissonInverseRegressor().fit(X, y)
+    assert est.history_["objective"][0] < 1.5 * poisson_optimum(X, y)[0]
+
+
+def test_a_start_that_cannot_explain_a_row_is_refused(rng):
+    X, x = tall(rng)
+    x[:10] = -0.1  # so that the sample's step takes these to zero
+    y = rng.poisson(np.maximum(X @ (100 * x), 1))
+    X[:10], y[:10] = np.eye(10, 30), 1
+    est = PoissonInverseRegressor().fit(X, y)
+    assert est.converged_
+    assert est.objective_ <= poisson_optimum(X, y)[0] * (1 + 1e-8)
+    assert est.coef_[:10].min() > 0
+
+
+def spectrum(m, d, rng, width=0.02, shelf=0.02):
+    offsets = np.linspace(0, 1, m)[:, None] - np.linspace(0, 1, d)
+    X = np.exp(-0.5 * (offsets / width) ** 2) + shelf * (offsets < 0)
+    return X, rng.exponential(100, d)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-10])
+def test_a_hessian_serves_several_steps(tol, heights, rng):
+    X, x = spectrum(1000, 200, rng)
+    y = rng.poisson(X @ x)
+    exact = PoissonInverseRegressor(kernel="hessian", tol=tol).fit(X, y)
+    assert len(heights) == exact.n_iter_
+    heights.clear()
+    est = PoissonInverseRegressor(tol=tol).fit(X, y)
+    assert est.converged_
+    assert est.objective_ == pytest.approx(exact.objective_, rel=1e-6)
+    assert 0 < len(heights) <= 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_in_a_long_sum_does_not_stall_the_last_steps(seed):
+    rng = np.random.default_rng(seed)
+    X, x = spectrum(60000, 9, rng, width=0.03, shelf=0)
+    y = rng.poisson(X @ (x / 1000))
+    X[:, 1] = 0  # a large misfit, and so a large rounding error
+    est = PoissonInverseRegressor(tol=1e-10).fit(X, y)
+    assert est.converged_
+    assert est.n_iter_ < 30
+
+
 @pytest.mark.parametrize(("m", "d", "is_slow"), [(4000, 200, False), (300, 3000, True)])
 def test_only_a_slow_fit_copies_its_columns(m, d, is_slow, monkeypatch, rng):
     copies, columns = [], Dense.columns

@@ -11,9 +11,11 @@ from ...engine import BurgKernel, Point
 from .. import newton
 from .deflation import StiffDirections
 from .first_order import Diagonal, Nested
-from .hessian import Hessian, has_zeros
+from .gram import Grams
+from .hessian import Hessian
 from .program import Program
 from .sample import RowSample
+from .support import has_zeros
 
 # The first Newton steps use the expected curvature, which aims better from afar.
 SCORING_STEPS = 2
@@ -46,9 +48,9 @@ class Geometry(newton.Switch):
         design, term, n = program.loss.design, program.loss.term, len(program.unit)
         if name == "hessian":
             newton.check_size(n)
-        may_sample = name == "auto" and term.newton_worth == 1
-        hessian = Hessian(program, SCORING_STEPS if is_cold else 0, may_sample)
-        is_cheap = RowSample.is_cheap(design) and hessian.sample is not None
+        is_thrifty = name == "auto" and term.newton_worth == 1
+        grams = Grams(program, SCORING_STEPS if is_cold else 0, is_thrifty)
+        is_cheap = RowSample.is_cheap(design) and grams.sample is not None
 
         def threshold(point: Point) -> float:
             if name != "auto" or is_cheap or newton.pays_at_once(design, n):
@@ -61,24 +63,41 @@ class Geometry(newton.Switch):
             Nested(program, program.rays)
             if program.rays
             else Diagonal(program, may_deflate),
-            hessian,
+            Hessian(grams),
             newton.iteration_cost(design),
             threshold,
             program.optimality,
             tol,
         )
 
+    def nearer(self, start: Point) -> Point:
+        """Return a start that is a step on the sample of rows alone, where that pays.
+
+        Such a step leaves a share of the noise, and a whole one that share of its gain.
+        """
+        sample = None if self.threshold(start) else self.newton.grams.sample
+        if sample is None:
+            return start
+        loss, g = self.newton.grams.program.loss, self.newton.grams.program.g
+        h = self.newton(start, 1.0)
+        x = h.step(start.x, sample.gradient(start.z), 1.0, g)
+        before = start.value + g.value(start.x)
+        if not h.distance(x, start.x) > before / 2:
+            return start
+        end = Point(loss, x)
+        is_barred = loss.likelihood.is_barred(end.z, start.z)
+        return end if end.value + g.value(x) < before and not is_barred else start
+
     def moved(self, program: Program, source: Array) -> Geometry:
         """Go on with a program whose column j was ``source[j]``, or is new if < 0."""
         cost = newton.iteration_cost(program.loss.design)
         twin = Geometry(
             self.first_order.moved(program, None if self.is_newton else source),
-            Hessian(program, 0),
+            Hessian(self.newton.grams.moved(program), self.newton.damping),
             cost,
             self.threshold,
             program.optimality,
             self.tol,
         )
         twin.spent, twin.look, twin.is_newton = self.spent, self.look, self.is_newton
-        twin.newton.damping = self.newton.damping
         return twin

@@ -27,6 +27,7 @@ def lead(
     start = passes.first(start) if is_cold else start
     is_newton = settings.kernel == "hessian" or pays_at_once(design, len(start.x))
     if is_newton or not passes.may_repeat:
+        start = geometry().nearer(start) if is_cold else start
         return begin(start, g, geometry()), "paused"
     # A pass has a kernel and momentum of its own. With k > 0 the next step gets one.
     position = begin(start, g, EuclideanKernel())

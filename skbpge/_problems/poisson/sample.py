@@ -1,38 +1,47 @@
-"""The Hessian of a tall X, from a sample of its rows.
+"""A sample of the rows of a tall X, for the Hessian and for a start.
 
-Gradients stay exact, so the sample changes the path but not its end. With r rows for
-each unknown a step still leaves only about 1/r of the objective's excess.
+With r rows for each unknown, a step on its Hessian leaves about 1/r of the objective's
+excess.
 """
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
-from ..._numeric import Array, inner
+from ..._likelihoods import Poisson
+from ..._numeric import Array
 from ..._storage import Design
 from ..newton import iteration_cost
+from .program import Program
 
 # The fewest rows for each unknown: fewer give poor steps, and more cost more.
 FEWEST_ROWS = 50
 
 
+@dataclass(frozen=True)
 class RowSample:
-    """Some rows of X, and their last Gram matrix."""
+    """Some rows of X, with their counts."""
 
-    def __init__(self, design: Design, rows: Array) -> None:
-        self.design, self.rows = design, rows
-        self._last: tuple[Array, Array] | None = None
+    design: Design
+    likelihood: Poisson
+    rows: Array
+    height: int  # of the whole X
 
     @staticmethod
     def is_cheap(design: Design) -> bool:
-        """Tell whether half a first-order step's cost buys enough rows."""
-        return FEWEST_ROWS * design.shape[1] <= _affordable(design)
+        """Tell whether the Hessian of the fewest rows costs well under a step."""
+        return 1.5 * FEWEST_ROWS * design.shape[1] <= _worth_a_step(design)
 
     @classmethod
-    def of(cls, design: Design, weights: Array, sums: Array) -> RowSample | None:
+    def of(cls, program: Program) -> RowSample | None:
         """Return a sample, if X is tall enough and the sample stands for the rest."""
-        m, n = design.shape
-        size = max(_affordable(design), FEWEST_ROWS * n)
+        design, likelihood = program.loss.design, program.loss.likelihood
+        m, fewest = design.shape[0], FEWEST_ROWS * design.shape[1]
+        # A step gains only as the logarithm of the size, hence a geometric mean.
+        size = max(math.isqrt(int(fewest * _worth_a_step(design))), fewest)
         if size > m / 2:
             return None
         # One from each run of rows, so that no order in them misleads.
@@ -41,22 +50,29 @@ class RowSample:
         part = design.rows(rows)
         if part is None:
             return None
-        miss = np.abs(part.adjoint(weights[rows]) * (m / size) - sums)
-        return cls(part, rows) if (miss <= 0.5 * sums).all() else None
+        sums = part.adjoint(likelihood.weights[rows]) * (m / size)
+        is_like = np.abs(sums - program.sums) <= 0.5 * program.sums
+        return cls(part, likelihood.on(rows), rows, m) if is_like.all() else None
+
+    @property
+    def error(self) -> float:
+        """The most by which its Hessian is off in any direction, as a share."""
+        m, n = self.design.shape
+        return 2 * math.sqrt(n / m)
+
+    def gradient(self, z: Array) -> Array:
+        """Estimate the misfit's gradient, given the signal of all the rows."""
+        slopes = self.likelihood.slope(z[self.rows])
+        return self.design.adjoint(slopes) * (self.height / len(self.rows))
 
     def gram(self, curvature: Array) -> Array:
-        """Estimate XᵀCX, anew only if that would tell beside its error."""
+        """Estimate XᵀCX, given the sample's C."""
         m, n = self.design.shape
         # By Marchenko and Pastur's law, the 3n centres the errors of its inverse.
-        own = np.sqrt(curvature[self.rows] * (len(curvature) / (m - 3 * n)))
-        if self._last is not None:
-            change = own - self._last[0]
-            if inner(change, change) <= n / m * inner(own, own):
-                return self._last[1].copy()
-        self._last = own, self.design.gram(own)
-        return self._last[1].copy()
+        return self.design.gram(np.sqrt(curvature * (self.height / (m - 3 * n))))
 
 
-def _affordable(design: Design) -> int:
+def _worth_a_step(design: Design) -> float:
+    """Return the rows whose Hessian costs as much as a first-order step."""
     m, n = design.shape
-    return int(m * iteration_cost(design) / (2 * design.gram_cost(n)))
+    return m * iteration_cost(design) / design.gram_cost(n)

@@ -18,9 +18,9 @@ from ...engine._rules import Backtracking
 from ..base import Settings
 from ..newton import next_refit
 from .geometry import Geometry
-from .hessian import has_zeros
 from .lead import lead
 from .program import Program
+from .support import has_zeros
 
 # Columns are copied once at most this share of them is needed: a higher one makes
 # products cheap sooner, and copies more often.

@@ -1,0 +1,124 @@
+"""The misfit's Hessian XᵀCX: exact, from a sample of rows, or from an earlier step.
+
+Gradients stay exact, so these shortcuts change the path but not its end.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._costs import CALL_COST
+from ..._likelihoods import Poisson
+from ..._numeric import Array, inner, norm
+from ...engine import Point
+from ...engine._subproblem import block
+from .. import newton
+from .program import Program
+from .sample import RowSample
+from .support import to_move, with_spares
+
+# What a step on a fresh matrix leaves of the residual: less makes fresh ones oftener.
+FRESH_FALL = 0.01
+# A step that leaves more than this ends a shortcut, whatever that saves.
+SLOWEST_FALL = 0.5
+
+
+class Gram(NamedTuple):
+    """XᵀCX on some columns, and the signal that gave C."""
+
+    matrix: Array
+    columns: Array
+    z: Array
+
+
+class Grams:
+    """The matrices for a run of Newton's steps; if not thrifty, each is exact."""
+
+    def __init__(self, program: Program, scoring_steps: int, is_thrifty: bool) -> None:
+        design = program.loss.design
+        self.program, self.scoring_steps = program, scoring_steps
+        # Where a pass is dear in itself, the matrix rides on the gradient's.
+        is_apart = not (design.is_remote or design.on_disk)
+        is_dear = design.gram_cost(design.shape[1]) > CALL_COST
+        # An FFT's noise hides short steps, so only Newton's own leap past it.
+        self._may_save = is_thrifty and is_apart and is_dear and not design.noise
+        self._kept: Gram | None = None
+        self._is_stale, self._residual = False, math.inf
+
+    @cached_property
+    def sample(self) -> RowSample | None:
+        """The rows that stand for a tall X, until they lag."""
+        return RowSample.of(self.program) if self._may_save else None
+
+    def moved(self, program: Program) -> Grams:
+        """Start again on other columns, or in another precision."""
+        return Grams(program, 0, self._may_save)
+
+    def at(self, point: Point, constant: float) -> tuple[Array, Array | None]:
+        """Return a new array for the step from a point, and its columns if not all."""
+        program = self.program
+        self.scoring_steps -= 1
+        if self._may_save and self.scoring_steps < 0:
+            self._judge(point, constant)
+        needed = None if self.sample else to_move(program, point)
+        if not self._may_save:
+            return self._fresh(point, needed), needed
+        everything = np.arange(len(point.x))
+        wanted = everything if needed is None else with_spares(program, point, needed)
+        self._is_stale = self._serves(point, everything if needed is None else needed)
+        if self._kept is None or not self._is_stale:
+            self._kept = None  # frees its memory first
+            matrix = self._fresh(point, wanted if len(wanted) < len(point.x) else None)
+            self._kept = Gram(matrix, wanted, self._rows(point)[1])
+        if needed is None:
+            return self._kept.matrix.copy(), None
+        places = np.flatnonzero(np.isin(self._kept.columns, wanted))
+        return block(self._kept.matrix, places), self._kept.columns[places]
+
+    def _fresh(self, point: Point, columns: Array | None) -> Array:
+        loss, (rows, z) = self.program.loss, self._rows(point)
+        curvature = rows.curvature(z)
+        if self.scoring_steps >= 0:  # a row without counts is linear, and stays so
+            curvature = rows.information(z) * (curvature > 0)
+        if self.sample:
+            return self.sample.gram(curvature)
+        if columns is None:
+            return loss.sweep(point, scale=np.sqrt(curvature))[0]
+        return loss.design.gram(np.sqrt(curvature), columns)
+
+    def _rows(self, point: Point) -> tuple[Poisson, Array]:
+        """Return the likelihood and the signal of the rows in use."""
+        if self.sample:
+            return self.sample.likelihood, point.z[self.sample.rows]
+        return self.program.loss.likelihood, point.z
+
+    def _judge(self, point: Point, constant: float) -> None:
+        """End a shortcut if the last step was much worse than Newton's."""
+        residual, before = norm(self.program.slopes(point)), self._residual
+        self._residual = residual
+        if self._kept and (self.sample or self._is_stale):
+            limit = SLOWEST_FALL if self.sample else self._tolerance(self._kept)
+            if constant > 1 or residual > limit * before:
+                self.sample = self._kept = None
+
+    def _serves(self, point: Point, needed: Array) -> bool:
+        """Tell whether the kept matrix has these columns, and about this curvature."""
+        kept = self._kept
+        if kept is None:
+            return False
+        if len(kept.columns) < len(point.x) and not np.isin(needed, kept.columns).all():
+            return False
+        rows, z = self._rows(point)
+        drift = 2 * (z - kept.z) / rows.mean(z)  # C goes as the mean to the power -2
+        limit = self.sample.error if self.sample else self._tolerance(kept)
+        return bool(inner(drift, drift) <= limit**2 * np.count_nonzero(rows.counts))
+
+    def _tolerance(self, kept: Gram) -> float:
+        """Return the error at which an old matrix gains as fast as fresh ones would."""
+        design = self.program.loss.design
+        steps = 1 + design.gram_cost(len(kept.matrix)) / newton.iteration_cost(design)
+        return min(FRESH_FALL ** (1 / steps), SLOWEST_FALL)
