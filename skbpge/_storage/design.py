@@ -178,7 +178,7 @@ class WithIntercept(Swept):
     def __init__(self, base: Design) -> None:
         self.base = base
         self.shape = (base.shape[0], base.shape[1] + 1)
-        self.cost, self.stored = base.cost, base.stored
+        self.cost, self.stored, self.on_disk = base.cost, base.stored, base.on_disk
         self.eps, self.noise, self.is_remote = base.eps, base.noise, base.is_remote
 
     @cached_property

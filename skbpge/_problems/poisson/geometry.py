@@ -71,17 +71,14 @@ class Geometry(newton.Switch):
         )
 
     def nearer(self, start: Point) -> Point:
-        """Return a start that is a step on the sample of rows alone, where that pays.
-
-        Such a step leaves a share of the noise, and a whole one that share of its gain.
-        """
-        sample = None if self.threshold(start) else self.newton.grams.sample
-        if sample is None:
+        """Move the start by a Newton step on the sample of rows, where that pays."""
+        grams = self.newton.grams
+        if self.threshold(start) or grams.sample is None:
             return start
-        loss, g = self.newton.grams.program.loss, self.newton.grams.program.g
-        h = self.newton(start, 1.0)
-        x = h.step(start.x, sample.gradient(start.z), 1.0, g)
-        before = start.value + g.value(start.x)
+        loss, g = grams.program.loss, grams.program.g
+        gradient, h = grams.sample.gradient(start.z), self.newton(start, 1.0)
+        x, before = h.step(start.x, gradient, 1.0, g), start.value + g.value(start.x)
+        # This step errs by a share of the noise, a whole one by as much of its gain.
         if not h.distance(x, start.x) > before / 2:
             return start
         end = Point(loss, x)

@@ -31,6 +31,11 @@ VIEWS = 8
 FRICTION = 0.1
 # Their steps over the safe length: more get further, but momentum allows only 4/3.
 LENGTH = 1.25
+# The friction of a start that passes will follow: less leaves them more of its noise.
+FIRST_FRICTION = 0.5
+# Steps that share the penalty's curvature, and passes that share the misfit's: more
+# save work, and risk steps that are too long.
+REFIT_GAP = 4
 
 
 class Anchor(NamedTuple):
@@ -68,8 +73,7 @@ class Passes(Rule):
         none = Anchor(np.zeros(len(start.z)), np.zeros(len(x)))
         # On a flat image a penalty is so stiff that edges could not form.
         plain = self._length // 2 if self.may_repeat else self._length
-        # Nothing cancels the noise yet, and later passes would inherit it.
-        friction = 0.5 if self.may_repeat else FRICTION
+        friction = FIRST_FRICTION if self.may_repeat else FRICTION
         for k in range(self._length):
             if k <= plain:
                 em = 2 * program.price / (x + np.minimum(x, program.unit) + TINY**0.5)
@@ -86,10 +90,10 @@ class Passes(Rule):
     def take(self, g: Convex, h: Kernel, y: Point, last: Step, k: int) -> Step:
         """Pass from y, which must be the last point; h plays no part."""
         passes = self._run // self._length
-        if passes % 4 == 0 or last.size < 1:  # the misfit's curvature changes slowly
+        if passes % REFIT_GAP == 0 or last.size < 1:
             self._along = self._curvature(y)
         # Less with each pass, as in Nesterov's method: what remains moves more slowly.
-        friction = max(0.5 / (passes + 2), FRICTION)
+        friction = max(FIRST_FRICTION / (passes + 2), FRICTION)
         step = self._towards(self._anchored(y, friction), last)
         if step is None:
             self._move, self._run = 0.0, 0
@@ -104,7 +108,7 @@ class Passes(Rule):
         # That gradient is exact, so it shows which pixels the last pass took too far.
         self._move = self._move * (origin.gradient * self._move < 0)
         for k in range(self._length):
-            if k % 4 == 0:  # a penalty stiffens as pixels darken and edges flatten
+            if k % REFIT_GAP == 0:  # a penalty stiffens as pixels darken and edges fade
                 sizes, share = self._metric(x, misfit)
             y = self._ahead(x, friction * share)
             slope = self._slope(y, anchor, is_plain=False) if k else origin.gradient
