@@ -48,9 +48,7 @@ def nonnegative_step(matrix: Array, y: Array, slope: Array) -> Array:
     x, enters = np.maximum(y, 0.0), y > 0
     for turn in range(PATIENCE):
         is_on = (x > 0) | enters
-        x, on = np.where(is_on, y, 0.0), np.flatnonzero(is_on)
-        if on.size:
-            x[on] = _by_nnls(block(matrix, on), y[on], (slope + matrix @ (x - y))[on])
+        x = _solve_on(is_on, matrix, y, slope, _by_nnls)
         is_rounding = turn > 0 and not x[enters].any()
         enters = ~is_on & (slope + matrix @ (x - y) < 0)
         if is_rounding or not enters.any():
@@ -71,13 +69,24 @@ def _by_nnls(matrix: Array, y: Array, slope: Array) -> Array:
         return np.full_like(y, np.nan)
 
 
-def _solve_on(free: Array, matrix: Array, y: Array, slope: Array) -> Array:
+def _unbounded(matrix: Array, y: Array, slope: Array) -> Array:
+    """Minimise the quadratic over all x."""
+    return y - solver(matrix)(slope)
+
+
+def _solve_on(
+    free: Array,
+    matrix: Array,
+    y: Array,
+    slope: Array,
+    method: Callable[[Array, Array, Array], Array] = _unbounded,
+) -> Array:
     """Minimise the quadratic over the free entries, with the others at zero."""
     x = np.where(free, y, 0.0)
     index = np.flatnonzero(free)
     if index.size:
         pull = slope + matrix @ (x - y)
-        x[index] -= solver(block(matrix, index))(pull[index])
+        x[index] = method(block(matrix, index), y[index], pull[index])
     return x
 
 

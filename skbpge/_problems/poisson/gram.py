@@ -67,12 +67,13 @@ class Grams:
         needed = None if self.sample else to_move(program, point)
         if not self._may_save:
             return self._fresh(point, needed), needed
-        everything = np.arange(len(point.x))
-        wanted = everything if needed is None else with_spares(program, point, needed)
-        self._is_stale = self._serves(point, everything if needed is None else needed)
-        if self._kept is None or not self._is_stale:
-            self._kept = None  # frees its memory first
-            matrix = self._fresh(point, wanted if len(wanted) < len(point.x) else None)
+        n = len(point.x)
+        wanted = np.arange(n) if needed is None else with_spares(program, point, needed)
+        if self._kept and not self._serves(self._kept, point, needed):
+            self._kept = None
+        self._is_stale = self._kept is not None
+        if self._kept is None:
+            matrix = self._fresh(point, wanted if len(wanted) < n else None)
             self._kept = Gram(matrix, wanted, self._rows(point)[1])
         if needed is None:
             return self._kept.matrix.copy(), None
@@ -105,12 +106,9 @@ class Grams:
             if constant > 1 or residual > limit * before:
                 self.sample = self._kept = None
 
-    def _serves(self, point: Point, needed: Array) -> bool:
-        """Tell whether the kept matrix has these columns, and about this curvature."""
-        kept = self._kept
-        if kept is None:
-            return False
-        if len(kept.columns) < len(point.x) and not np.isin(needed, kept.columns).all():
+    def _serves(self, kept: Gram, point: Point, needed: Array | None) -> bool:
+        """Tell whether a matrix has these columns, and about this point's curvature."""
+        if needed is not None and not np.isin(needed, kept.columns).all():
             return False
         rows, z = self._rows(point)
         drift = 2 * (z - kept.z) / rows.mean(z)  # C goes as the mean to the power -2
