@@ -68,13 +68,14 @@ class Batch(BlockLoss):
     def block_roundings(self, values: Array) -> Array:
         return rounding(values, self.sizes, EPS)
 
-    def kernel(self, point: Point, damping: Array) -> BlockKernel:
-        """Return the damped Hessians."""
+    def kernel(self, point: Point, damping: Array) -> tuple[BlockKernel, Array]:
+        """Return the damped Hessians, and what the damping added to their diagonals."""
         matrices, scale = self.hessians(point, damping)
         diagonal = matrices.diagonal()
         newton.check_curvature(diagonal)
-        diagonal += np.maximum(damping * scale, RESOLVED * diagonal + TINY)
-        return BlockKernel(matrices)
+        extra = np.maximum(damping * scale, RESOLVED * diagonal + TINY)
+        diagonal += extra
+        return BlockKernel(matrices), extra
 
 
 def solve_batch(start: Point, settings: Settings) -> Solutions:
@@ -95,7 +96,8 @@ def solve_batch(start: Point, settings: Settings) -> Solutions:
     for step in range(settings.max_iter):
         damping = newton.next_damping(damping, constants, EPS)
         last = Step(point, float(objectives.sum()), constant=constants)
-        position = Position(point, last, batch.kernel(point, damping), k=step)
+        h, extra = batch.kernel(point, damping)
+        position = Position(point, last, h, k=step)
         taken = next(iterate(position, batch.g, None, rule, no_momentum)).step
         point, constants, before = taken.point, taken.constant, residuals
         objectives = batch.values(point) + batch.g.values(point.x)
@@ -108,6 +110,9 @@ def solve_batch(start: Point, settings: Settings) -> Solutions:
         is_stuck = (idle >= PATIENCE) | (constants == np.inf)
         # One more step squares a residual that passes, so take it, unless it is spare.
         is_done = (residuals <= tol) & ((before <= tol) | (residuals <= tol * tol))
+        if is_done.any():
+            move = point.x - last.point.x
+            is_done &= ~newton.holds_back(extra, move, objectives, batch.sizes, tol)
         ends = is_done | is_stuck | (step + 1 == settings.max_iter)
         if not ends.any():
             continue

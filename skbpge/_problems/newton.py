@@ -8,10 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from .._costs import CALL_COST, GEMM_COST, VECTOR_COST
-from .._numeric import RESOLVED, TINY, Array
+from .._numeric import RESOLVED, TINY, Array, as_real, total
 from .._storage.design import Design
 from ..engine import HessianKernel, Kernel, Point
 from ..engine._iteration import Refit
+from .base import MISFIT_FLOOR
+from .term import PenalisedLoss
 
 # The most real unknowns of a dense Hessian: more would exhaust a laptop's memory.
 MAX_UNKNOWNS = 8000
@@ -122,25 +124,47 @@ def next_damping(share: Any, constant: Any, eps: float) -> Any:
     )
 
 
-def damped(matrix: Any, extra: Array, eps: float) -> Any:
-    """Add to a matrix's diagonal, in place if it is dense."""
-    check_curvature(matrix.diagonal())
-    extra = np.maximum(extra, least_damping(eps) * matrix.diagonal() + TINY)
-    if sparse.issparse(matrix):
-        return matrix + sparse.diags_array(extra)
-    matrix.flat[:: len(matrix) + 1] += extra
-    return matrix
+def holds_back(extra: Array, move: Array, objective: Any, size: Any, tol: float) -> Any:
+    """Tell whether the damping, ``extra`` on the diagonal, took a toll on a move.
+
+    Along nearly collinear columns the slope is too slight for the optimality test to
+    see, and yet the way down is long. Only a step shows that.
+    """
+    scale = np.maximum(np.abs(objective), MISFIT_FLOOR * size)
+    return total(extra * move, move) > tol**2 * scale
 
 
-def kernel_on(matrix: Array, live: Array) -> HessianKernel:
-    """Return the kernel without the dead columns, which rounding would move."""
-    if live.all():
-        return HessianKernel(matrix)
-    rows = np.flatnonzero(live.repeat(matrix.shape[0] // len(live)))
-    return HessianKernel(matrix[rows][:, rows], support=np.flatnonzero(live))
+class Damped(HessianKernel):
+    """A Hessian with ``extra`` on its diagonal, added in place if it is dense."""
+
+    def __init__(
+        self, matrix: Any, extra: Array, loss: PenalisedLoss, support: Array | None
+    ) -> None:
+        diagonal = matrix.diagonal()
+        check_curvature(diagonal)
+        self.extra = np.maximum(extra, least_damping(loss.eps) * diagonal + TINY)
+        if sparse.issparse(matrix):
+            matrix = matrix + sparse.diags_array(self.extra)
+        else:
+            matrix.flat[:: len(matrix) + 1] += self.extra
+        super().__init__(matrix, support=support)
+        self.size = loss.size
+
+    @classmethod
+    def on(cls, live: Array, matrix: Any, extra: Array, loss: PenalisedLoss) -> Kernel:
+        """Return the kernel without the dead columns, which rounding would move."""
+        if live.all():
+            return cls(matrix, extra, loss, None)
+        check_curvature(matrix.diagonal())  # an overflow can make a column look dead
+        rows = np.flatnonzero(live.repeat(len(extra) // len(live)))
+        return cls(matrix[rows][:, rows], extra[rows], loss, np.flatnonzero(live))
+
+    def _holds_back(self, x: Array, y: Array, objective: float, tol: float) -> bool:
+        move = as_real((x - y)[self._on])
+        return bool(holds_back(self.extra, move, objective, self.size, tol))
 
 
 def check_curvature(diagonal: Array) -> None:
     """Stop if the curvature has left the range of floating point."""
-    if not diagonal.max() < np.inf:
+    if not diagonal.max(initial=0) < np.inf:
         raise FloatingPointError("The curvature overflowed.")

@@ -47,6 +47,10 @@ class Kernel(ABC):
             return math.inf
         return self.distance(current, y) / max(self.distance(previous, current), TINY)
 
+    def _holds_back(self, x: Array, y: Array, objective: float, tol: float) -> bool:
+        """Tell whether h cut the step from y to x so short that more must follow."""
+        return False
+
     def _for_constant(self, constant: float) -> Kernel:
         """Return the kernel to pair with this L; most do not depend on it."""
         return self

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...engine import HessianKernel, Kernel, Point
+from ...engine import Kernel, Point
 from .. import newton
 from .first_order import LEAST_CURVATURE, lifted
 from .gram import Grams
@@ -23,7 +23,6 @@ class Hessian:
         floor = floor if support is None else floor[support]
         self.damping = newton.next_damping(self.damping, constant, loss.eps)
         extra = self.damping * np.maximum(matrix.diagonal(), floor)
-        matrix = newton.damped(matrix, extra, loss.eps)
         if support is None:
-            return newton.kernel_on(matrix, program.unit > 0)
-        return HessianKernel(matrix, support=support)
+            return newton.Damped.on(program.unit > 0, matrix, extra, loss)
+        return newton.Damped(matrix, extra, loss, support)

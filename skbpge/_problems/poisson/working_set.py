@@ -14,12 +14,13 @@ from ..._numeric import Array
 from ...engine import Point, Result
 from ...engine._driver import Driver
 from ...engine._iteration import Position, iterate
-from ...engine._rules import Backtracking
+from ...engine._rules import Backtracking, Step
 from ..base import Settings
 from ..newton import next_refit
+from .certificate import CLOSE_FIT
 from .geometry import Geometry
 from .lead import lead
-from .program import Program
+from .program import PoissonLoss, Program
 from .support import has_zeros
 
 # Columns are copied once at most this share of them is needed: a higher one makes
@@ -109,6 +110,20 @@ def _is_racing(driver: Driver) -> bool:
     return recent[-1] < 0.5 ** (len(recent) - 1) * recent[0]
 
 
+def _is_falling(driver: Driver, last: Step) -> bool:
+    """Tell whether as many steps again would, at the late pace, gain more than ``tol``.
+
+    Momentum runs down valleys too gentle for the optimality test. At its rate of 1/k²,
+    that gain is twice what is left.
+    """
+    k, loss = len(driver.rows), last.point.loss
+    assert isinstance(loss, PoissonLoss)
+    late = min(k // 10 + 1, k - 1)  # several steps, as a restart slows one
+    gain = driver.rows[-1 - late][0] - last.objective - loss.rounding(last.point)
+    scale = max(abs(last.objective), CLOSE_FIT * loss.size)
+    return k * gain > late * driver.tol * scale
+
+
 def _rounds(
     program: Program,
     position: Position,
@@ -137,6 +152,13 @@ def _rounds(
             whole.taken(position.last.point, part),
             position.last.objective,
         )
+        may_lag = reason == "optimality" and not geometry.is_newton
+        if (
+            may_lag
+            and _may_go_on(reason, driver)
+            and _is_falling(driver, position.last)
+        ):
+            reason = "paused"
         is_over = reason != "paused" and (
             part is whole
             or not _may_go_on(reason, driver)

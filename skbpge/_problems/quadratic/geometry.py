@@ -101,8 +101,8 @@ class GaussNewton:
             # Gauss–Newton drops Σ residualᵢ aᵢaᵢᴴ, which has the covariance's shape.
             matrix += self.damping * loss.stiffness(point) * self._covariance
             floor *= PLAIN_DAMPING
-        matrix = newton.damped(matrix, self.damping * floor.repeat(parts), loss.eps)
-        return newton.kernel_on(matrix, self.live | (not loss.term.is_net))
+        extra = self.damping * floor.repeat(parts)
+        return newton.Damped.on(self.live | (not loss.term.is_net), matrix, extra, loss)
 
     @cached_property
     def _covariance(self) -> Array:

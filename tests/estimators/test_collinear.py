@@ -1,0 +1,60 @@
+"""Columns so alike that a small gradient does not mean that the optimum is near."""
+
+import numpy as np
+import pytest
+from scipy.optimize import least_squares, nnls
+from scipy.special import kl_div
+
+from skbpge import PoissonInverseRegressor, QuadraticInverseRegressor
+
+
+def decay(m, d, scale, seed):
+    rng = np.random.default_rng(seed)
+    X = np.exp(-np.linspace(0, 10, m)[:, None] / np.geomspace(0.1, 10, d))
+    x = scale * rng.exponential(1, d) * (rng.random(d) < 0.3)
+    return X, rng.poisson(X @ x + 0.5)
+
+
+def reweighted_nnls(X, y):
+    """Return the optimal objective and x, by Fisher's scoring."""
+    mean = y + 1.0
+    for _ in range(30):
+        root = np.sqrt(mean)
+        x = nnls(X / root[:, None], (y - 0.5) / root, maxiter=100 * X.shape[1])[0]
+        mean = X @ x + 0.5
+    return kl_div(y, mean).sum(), x
+
+
+@pytest.mark.parametrize("columns", [1, 6])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("m", "d", "scale"), [(256, 30, 1e6), (140, 60, 1e3)])
+def test_damping_does_not_end_a_fit_of_lifetimes(m, d, scale, seed, columns):
+    X, y = decay(m, d, scale, seed)
+    best, x = reweighted_nnls(X, y)
+    Y = np.tile(y, (columns, 1)).T.squeeze()
+    est = PoissonInverseRegressor().fit(X, Y, background=0.5)
+    assert np.all(est.converged_)
+    assert est.objective_ == pytest.approx(best, rel=1e-7)
+    assert np.abs(est.coef_ - x).max() < 0.05 * x.max()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_goes_on_while_it_runs_down_a_valley(seed):
+    X, y = decay(120, 990, 1e4, seed)
+    est = PoissonInverseRegressor().fit(X, y, background=0.5)
+    assert est.converged_
+    assert est.objective_ == pytest.approx(reweighted_nnls(X, y)[0], rel=est.tol)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_damping_does_not_end_a_fit_of_intensities(seed):
+    rng = np.random.default_rng(seed)
+    turn = np.linalg.qr(rng.standard_normal((8, 8)))[0]
+    rows, sizes = rng.standard_normal((100, 8)), np.geomspace(1, 1e-6, 8)
+    x = rng.standard_normal(8)
+    y = (rows @ (sizes * x)) ** 2 + 1e-5 * rng.standard_normal(100)
+    est = QuadraticInverseRegressor(loss="intensity").fit(rows * sizes @ turn, y)
+    # In the rows' own coordinates the problem is well conditioned.
+    best = least_squares(lambda u: 1e5 * ((rows @ u) ** 2 - y), sizes * x).cost / 2e10
+    assert est.converged_
+    assert est.objective_ == pytest.approx(best, rel=1e-6, abs=0)
