@@ -12,6 +12,7 @@ import numpy as np
 
 from .._checks import is_auto
 from .._costs import BLOCK, LARGE
+from .._likelihoods import Likelihood
 from .._numeric import EPS, RESOLVED, TINY, Array
 from .._storage.design import Design
 from ..engine import Extrapolation, Point
@@ -49,6 +50,7 @@ def as_columns(values: Any) -> Any:
 class Batch(BlockLoss):
     """The losses of several right-hand sides, with their g and Newton's kernel."""
 
+    likelihood: Likelihood
     g: Net
     # Each misfit's natural size.
     sizes: Array
@@ -66,7 +68,7 @@ class Batch(BlockLoss):
         return x.T
 
     def block_roundings(self, values: Array) -> Array:
-        return rounding(values, self.sizes, EPS)
+        return rounding(values, self.sizes, len(self.likelihood.y))
 
     def kernel(self, point: Point, damping: Array) -> tuple[BlockKernel, Array]:
         """Return the damped Hessians, and what the damping added to their diagonals."""

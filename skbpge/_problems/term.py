@@ -206,8 +206,7 @@ class PenalisedLoss(Loss):
         return total + self._penalty(point) - before - linear - 64 * EPS * abs(before)
 
     def rounding(self, point: Point) -> float:
-        summing = EPS * math.sqrt(np.size(point.z)) / 32  # it tells beyond 1,000 rows
-        return rounding(abs(point.value), self.size, max(self.eps, summing))
+        return rounding(abs(point.value), self.size, np.size(point.z), self.eps)
 
     def _penalty(self, point: Point) -> float:
         assert self._smooth is not None
@@ -217,6 +216,7 @@ class PenalisedLoss(Loss):
         return float(point.cache["penalty"])
 
 
-def rounding(value: Any, size: Any, eps: float) -> Any:
+def rounding(value: Any, size: Any, rows: int, eps: float = EPS) -> Any:
     """Return the error of a misfit whose means each have a relative error of eps."""
+    eps = max(eps, EPS * math.sqrt(rows) / 32)  # the sum's own tells beyond 1,000 rows
     return 8 * eps * (value + (value * size) ** 0.5 + 4 * eps * size)

@@ -98,6 +98,16 @@ def test_rounding_in_a_long_sum_does_not_stall_the_last_steps(seed):
     assert est.n_iter_ < 30
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_in_a_long_sum_does_not_stall_a_batch(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.random((20000, 6)) ** 6
+    rates = rng.poisson(X @ rng.exponential(1, 6)) + 0.1  # overdispersed
+    Y = rng.poisson(rates[:, None], (len(X), 36))
+    est = PoissonInverseRegressor(tol=1e-10).fit(X, Y, background=0.1)
+    assert est.converged_.all()
+
+
 @pytest.mark.parametrize(("m", "d", "is_slow"), [(4000, 200, False), (300, 3000, True)])
 def test_only_a_slow_fit_copies_its_columns(m, d, is_slow, monkeypatch, rng):
     copies, columns = [], Dense.columns
