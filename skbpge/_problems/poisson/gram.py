@@ -25,6 +25,8 @@ from .support import to_move, with_spares
 FRESH_FALL = 0.01
 # A step that leaves more than this ends a shortcut, whatever that saves.
 SLOWEST_FALL = 0.5
+# Zeros held for each unknown that must move: with more, a matrix is dearer but lasts.
+SPARE = 0.25
 
 
 class Gram(NamedTuple):
@@ -41,6 +43,7 @@ class Grams:
     def __init__(self, program: Program, scoring_steps: int, is_thrifty: bool) -> None:
         design = program.loss.design
         self.program, self.scoring_steps = program, scoring_steps
+        self.is_thrifty = is_thrifty
         # Where a pass is dear in itself, the matrix rides on the gradient's.
         is_apart = not (design.is_remote or design.on_disk)
         is_dear = design.gram_cost(design.shape[1]) > CALL_COST
@@ -56,7 +59,7 @@ class Grams:
 
     def moved(self, program: Program) -> Grams:
         """Start again on other columns, or in another precision."""
-        return Grams(program, 0, self._may_save)
+        return Grams(program, 0, self.is_thrifty)
 
     def at(self, point: Point, constant: float) -> tuple[Array, Array | None]:
         """Return a new array for the step from a point, and its columns if not all."""
@@ -68,7 +71,11 @@ class Grams:
         if not self._may_save:
             return self._fresh(point, needed), needed
         n = len(point.x)
-        wanted = np.arange(n) if needed is None else with_spares(program, point, needed)
+        # Another penalty's gradient does not show how near a zero is to moving.
+        spare = SPARE if program.loss.term.is_net else 0.0
+        wanted = np.arange(n)
+        if needed is not None:
+            wanted = with_spares(program, point, needed, spare)
         if self._kept and not self._serves(self._kept, point, needed):
             self._kept = None
         self._is_stale = self._kept is not None

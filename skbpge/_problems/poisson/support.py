@@ -1,4 +1,4 @@
-"""Which unknowns a Newton step may move."""
+"""Which unknowns a step may move."""
 
 import numpy as np
 
@@ -6,9 +6,6 @@ from ..._numeric import Array
 from ...engine import Point
 from ..newton import FEW_UNKNOWNS
 from .program import Program
-
-# Zeros held for each unknown that must move: with more, a matrix is dearer but lasts.
-SPARE = 0.25
 
 
 def has_zeros(program: Program) -> bool:
@@ -28,12 +25,9 @@ def to_move(program: Program, point: Point) -> Array | None:
     return np.sort(np.argsort(slope, kind="stable")[:size])
 
 
-def with_spares(program: Program, point: Point, columns: Array) -> Array:
-    """Add to some columns the zeros that are nearest to moving."""
-    if not program.loss.term.is_net:
-        return columns  # the gradient does not show how near, and kinks slow the step
-    live = program.unit > 0
-    order = np.where(live, point.gradient / program.price, np.inf)
+def with_spares(program: Program, point: Point, columns: Array, share: float) -> Array:
+    """Add to some columns a share as many zeros, those that are nearest to moving."""
+    order = np.where(program.unit > 0, point.gradient / program.price, np.inf)
     order[columns] = -np.inf
-    size = min(int((1 + SPARE) * len(columns)), int(np.count_nonzero(live)))
-    return np.sort(np.argsort(order, kind="stable")[: max(size, len(columns))])
+    size = min(int((1 + share) * len(columns)), int(np.count_nonzero(order < np.inf)))
+    return np.sort(np.argpartition(order, size - 1)[:size])

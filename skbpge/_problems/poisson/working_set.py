@@ -21,7 +21,7 @@ from .certificate import CLOSE_FIT
 from .geometry import Geometry
 from .lead import lead
 from .program import PoissonLoss, Program
-from .support import has_zeros
+from .support import has_zeros, with_spares
 
 # Columns are copied once at most this share of them is needed: a higher one makes
 # products cheap sooner, and copies more often.
@@ -196,8 +196,6 @@ def _chosen(whole: Part, part: Part, point: Point, previous: Array) -> Part:
         return part
     if count > SHARE * whole.width:
         return whole
-    order = np.where(needed, -np.inf, point.gradient / program.price)
-    count += int(SPARE * count)
-    columns = np.sort(np.argpartition(order, count)[:count])
+    columns = with_spares(program, point, np.flatnonzero(needed), SPARE)
     cut = program.on(columns)
     return whole if cut is None else Part(cut, columns, whole.width)
