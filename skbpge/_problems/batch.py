@@ -13,7 +13,7 @@ import numpy as np
 from .._checks import is_auto
 from .._costs import BLOCK, LARGE
 from .._likelihoods import Likelihood
-from .._numeric import EPS, RESOLVED, TINY, Array
+from .._numeric import EPS, RESOLVED, TINY, Array, total
 from .._storage.design import Design
 from ..engine import Extrapolation, Point
 from ..engine._blocks import BlockBacktracking, BlockKernel, BlockLoss
@@ -113,8 +113,9 @@ def solve_batch(start: Point, settings: Settings) -> Solutions:
         # One more step squares a residual that passes, so take it, unless it is spare.
         is_done = (residuals <= tol) & ((before <= tol) | (residuals <= tol * tol))
         if is_done.any():
-            move = point.x - last.point.x
-            is_done &= ~newton.holds_back(extra, move, objectives, batch.sizes, tol)
+            noise = batch.block_roundings(batch.values(point))
+            allowed = newton.allowed_toll(objectives, batch.sizes, noise, tol)
+            is_done &= total(extra, (point.x - last.point.x) ** 2) <= allowed
         ends = is_done | is_stuck | (step + 1 == settings.max_iter)
         if not ends.any():
             continue

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._costs import CALL_COST, GEMM_COST, VECTOR_COST
-from .._numeric import RESOLVED, TINY, Array, as_real, total
+from .._numeric import RESOLVED, TINY, Array, as_real, inner
 from .._storage.design import Design
 from ..engine import HessianKernel, Kernel, Point
 from ..engine._iteration import Refit
@@ -124,14 +124,13 @@ def next_damping(share: Any, constant: Any, eps: float) -> Any:
     )
 
 
-def holds_back(extra: Array, move: Array, objective: Any, size: Any, tol: float) -> Any:
-    """Tell whether the damping, ``extra`` on the diagonal, took a toll on a move.
+def allowed_toll(objective: Any, size: Any, rounding: Any, tol: float) -> Any:
+    """Return the most that dᵀEd may be in a fit's last move d, E being the damping.
 
     Along nearly collinear columns the slope is too slight for the optimality test to
     see, and yet the way down is long. Only a step shows that.
     """
-    scale = np.maximum(np.abs(objective), MISFIT_FLOOR * size)
-    return total(extra * move, move) > tol**2 * scale
+    return tol**2 * np.maximum(np.abs(objective), MISFIT_FLOOR * size) + rounding
 
 
 class Damped(HessianKernel):
@@ -159,9 +158,10 @@ class Damped(HessianKernel):
         rows = np.flatnonzero(live.repeat(len(extra) // len(live)))
         return cls(matrix[rows][:, rows], extra[rows], loss, np.flatnonzero(live))
 
-    def _holds_back(self, x: Array, y: Array, objective: float, tol: float) -> bool:
-        move = as_real((x - y)[self._on])
-        return bool(holds_back(self.extra, move, objective, self.size, tol))
+    def _holds_back(self, x: Point, y: Point, objective: float, tol: float) -> bool:
+        move = as_real((x.x - y.x)[self._on])
+        allowed = allowed_toll(objective, self.size, x.loss.rounding(x), tol)
+        return bool(inner(self.extra * move, move) > allowed)
 
 
 def check_curvature(diagonal: Array) -> None:

@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 from .._checks import as_finite
 from .._numeric import EPS, TINY, Array, inner
 from ._convex import Convex, closed_form
+from ._loss import Point
 
 
 class Kernel(ABC):
@@ -47,7 +48,7 @@ class Kernel(ABC):
             return math.inf
         return self.distance(current, y) / max(self.distance(previous, current), TINY)
 
-    def _holds_back(self, x: Array, y: Array, objective: float, tol: float) -> bool:
+    def _holds_back(self, x: Point, y: Point, objective: float, tol: float) -> bool:
         """Tell whether h cut the step from y to x so short that more must follow."""
         return False
 

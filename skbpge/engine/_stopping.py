@@ -16,12 +16,12 @@ RULES = ("optimality", "step", "objective")
 
 def rule_holds(rule: str, it: Iterate, optimality: float, tol: float) -> bool:
     """Apply the optimality test, or one of the paper's two exits."""
-    x, h = it.step.point.x, it.position.h
     if rule == "optimality":
-        return optimality <= tol and not h._holds_back(
-            x, it.y.x, it.step.objective, tol
-        )
+        h, step = it.position.h, it.step
+        is_level = optimality <= tol
+        return is_level and not h._holds_back(step.point, it.y, step.objective, tol)
     if rule == "step":
+        x = it.step.point.x
         return norm(x - it.last.point.x) <= tol * max(1.0, norm(x))
     change = abs(it.step.objective - it.last.objective)
     return change <= tol * max(1.0, abs(it.step.objective))
