@@ -130,7 +130,7 @@ def allowed_toll(objective: Any, size: Any, rounding: Any, tol: float) -> Any:
     Along nearly collinear columns the slope is too slight for the optimality test to
     see, and yet the way down is long. Only a step shows that.
     """
-    return tol**2 * np.maximum(np.abs(objective), MISFIT_FLOOR * size) + rounding
+    return tol * tol * np.maximum(np.abs(objective), MISFIT_FLOOR * size) + rounding
 
 
 class Damped(HessianKernel):
