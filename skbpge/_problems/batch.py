@@ -13,7 +13,7 @@ import numpy as np
 from .._checks import is_auto
 from .._costs import BLOCK, LARGE
 from .._likelihoods import Likelihood
-from .._numeric import EPS, RESOLVED, TINY, Array, total
+from .._numeric import EPS, Array, total
 from .._storage.design import Design
 from ..engine import Extrapolation, Point
 from ..engine._blocks import BlockBacktracking, BlockKernel, BlockLoss
@@ -74,8 +74,7 @@ class Batch(BlockLoss):
         """Return the damped Hessians, and what the damping added to their diagonals."""
         matrices, scale = self.hessians(point, damping)
         diagonal = matrices.diagonal()
-        newton.check_curvature(diagonal)
-        extra = np.maximum(damping * scale, RESOLVED * diagonal + TINY)
+        extra = newton.resolved_damping(diagonal, damping * scale, EPS)
         diagonal += extra
         return BlockKernel(matrices), extra
 

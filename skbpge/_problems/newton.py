@@ -133,30 +133,37 @@ def allowed_toll(objective: Any, size: Any, rounding: Any, tol: float) -> Any:
     return tol * tol * np.maximum(np.abs(objective), MISFIT_FLOOR * size) + rounding
 
 
+def resolved_damping(diagonal: Array, extra: Array, eps: float) -> Array:
+    """Return what to add to a diagonal: ``extra``, or the least that rounding needs."""
+    check_curvature(diagonal)
+    return np.maximum(extra, least_damping(eps) * diagonal + TINY)
+
+
 class Damped(HessianKernel):
-    """A Hessian with ``extra`` on its diagonal, added in place if it is dense."""
+    """A Hessian with ``extra`` on its diagonal, added in place if it is dense.
+
+    A matrix of all the columns loses the dead ones, which rounding would move.
+    """
 
     def __init__(
-        self, matrix: Any, extra: Array, loss: PenalisedLoss, support: Array | None
+        self,
+        matrix: Any,
+        extra: Array,
+        loss: PenalisedLoss,
+        live: Array,
+        support: Array | None = None,
     ) -> None:
-        diagonal = matrix.diagonal()
-        check_curvature(diagonal)
-        self.extra = np.maximum(extra, least_damping(loss.eps) * diagonal + TINY)
+        extra = resolved_damping(matrix.diagonal(), extra, loss.eps)
         if sparse.issparse(matrix):
-            matrix = matrix + sparse.diags_array(self.extra)
+            matrix = matrix + sparse.diags_array(extra)
         else:
-            matrix.flat[:: len(matrix) + 1] += self.extra
+            matrix.flat[:: len(matrix) + 1] += extra
+        if support is None and not live.all():
+            rows = np.flatnonzero(live.repeat(len(extra) // len(live)))
+            matrix, extra = matrix[rows][:, rows], extra[rows]
+            support = np.flatnonzero(live)
         super().__init__(matrix, support=support)
-        self.size = loss.size
-
-    @classmethod
-    def on(cls, live: Array, matrix: Any, extra: Array, loss: PenalisedLoss) -> Kernel:
-        """Return the kernel without the dead columns, which rounding would move."""
-        if live.all():
-            return cls(matrix, extra, loss, None)
-        check_curvature(matrix.diagonal())  # an overflow can make a column look dead
-        rows = np.flatnonzero(live.repeat(len(extra) // len(live)))
-        return cls(matrix[rows][:, rows], extra[rows], loss, np.flatnonzero(live))
+        self.extra, self.size = extra, loss.size
 
     def _holds_back(self, x: Point, y: Point, objective: float, tol: float) -> bool:
         move = as_real((x.x - y.x)[self._on])
@@ -166,5 +173,5 @@ class Damped(HessianKernel):
 
 def check_curvature(diagonal: Array) -> None:
     """Stop if the curvature has left the range of floating point."""
-    if not diagonal.max(initial=0) < np.inf:
+    if not diagonal.max() < np.inf:
         raise FloatingPointError("The curvature overflowed.")

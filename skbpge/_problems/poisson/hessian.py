@@ -23,6 +23,4 @@ class Hessian:
         floor = floor if support is None else floor[support]
         self.damping = newton.next_damping(self.damping, constant, loss.eps)
         extra = self.damping * np.maximum(matrix.diagonal(), floor)
-        if support is None:
-            return newton.Damped.on(program.unit > 0, matrix, extra, loss)
-        return newton.Damped(matrix, extra, loss, support)
+        return newton.Damped(matrix, extra, loss, program.unit > 0, support)

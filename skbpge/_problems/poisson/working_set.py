@@ -110,14 +110,13 @@ def _is_racing(driver: Driver) -> bool:
     return recent[-1] < 0.5 ** (len(recent) - 1) * recent[0]
 
 
-def _is_falling(driver: Driver, last: Step) -> bool:
+def _is_falling(driver: Driver, loss: PoissonLoss, last: Step) -> bool:
     """Tell whether as many steps again would, at the late pace, gain more than ``tol``.
 
     Momentum runs down valleys too gentle for the optimality test. At its rate of 1/k²,
     that gain is twice what is left.
     """
-    k, loss = len(driver.rows), last.point.loss
-    assert isinstance(loss, PoissonLoss)
+    k = len(driver.rows)
     late = min(k // 10 + 1, k - 1)  # several steps, as a restart slows one
     gain = driver.rows[-1 - late][0] - last.objective - loss.rounding(last.point)
     scale = max(abs(last.objective), CLOSE_FIT * loss.size)
@@ -152,11 +151,11 @@ def _rounds(
             whole.taken(position.last.point, part),
             position.last.objective,
         )
-        may_lag = reason == "optimality" and not geometry.is_newton
         if (
-            may_lag
+            reason == "optimality"
+            and not geometry.is_newton
             and _may_go_on(reason, driver)
-            and _is_falling(driver, position.last)
+            and _is_falling(driver, own.loss, position.last)
         ):
             reason = "paused"
         is_over = reason != "paused" and (

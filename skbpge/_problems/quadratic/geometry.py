@@ -102,7 +102,7 @@ class GaussNewton:
             matrix += self.damping * loss.stiffness(point) * self._covariance
             floor *= PLAIN_DAMPING
         extra = self.damping * floor.repeat(parts)
-        return newton.Damped.on(self.live | (not loss.term.is_net), matrix, extra, loss)
+        return newton.Damped(matrix, extra, loss, self.live | (not loss.term.is_net))
 
     @cached_property
     def _covariance(self) -> Array:
