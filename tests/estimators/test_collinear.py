@@ -58,3 +58,16 @@ def test_damping_does_not_end_a_fit_of_intensities(seed):
     best = least_squares(lambda u: 1e5 * ((rows @ u) ** 2 - y), sizes * x).cost / 2e10
     assert est.converged_
     assert est.objective_ == pytest.approx(best, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fit_that_goes_on_keeps_its_smooth_penalty(seed):
+    X, _ = decay(300, 400, 1, seed)
+    y = np.random.default_rng(seed).poisson(1e3 * X[:, 100] + 0.5)
+    est = PoissonInverseRegressor(1e-3, penalty="tv", kernel="diagonal", tol=1e-2)
+    x = est.fit(X, y, background=0.5).coef_
+    penalty = (np.hypot(np.diff(x), est.smoothing_) - est.smoothing_).sum()
+    assert est.converged_
+    assert est.objective_ == pytest.approx(
+        kl_div(y, X @ x + 0.5).sum() + 1e-3 * penalty, rel=1e-10
+    )

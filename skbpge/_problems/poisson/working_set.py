@@ -167,7 +167,7 @@ def _rounds(
             last = position.last._replace(point=point)
             return Position(point, last, position.h, k=position.k), geometry, reason
         following = whole
-        if not geometry.is_newton:
+        if may_cut and not geometry.is_newton:
             previous = part.spread(position.previous.x)
             following = _chosen(whole, part, point, previous)
         if following is part and reason != "paused":
