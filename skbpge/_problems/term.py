@@ -113,6 +113,15 @@ class Term:
         if self.smooth is not None:
             self.add(diagonal, self.smooth.curvature(self.image(x)))
 
+    def grip(self, level: float) -> Array | float:
+        """Return the smooth penalty's slope were one entry of a typical x to double."""
+        if self.smooth is None:
+            return 0.0
+        x, diagonal = np.full(self.n_features, level), np.zeros(self.n_features)
+        x = x if self.profile is None else x * self.profile
+        self.add_curvature(diagonal, x)
+        return diagonal * x
+
     def hessian(self, x: Array) -> Any:
         """Return a sparse bound on the smooth penalty's Hessian."""
         assert self.smooth is not None

@@ -72,7 +72,7 @@ class SmoothPenalty(Scalable, ABC):
 
     @abstractmethod
     def curvature(self, x: Array) -> Array | float:
-        """Return a diagonal that bounds ∇²g near x; it affects only the speed."""
+        """Return a diagonal that bounds ∇²g near x; it does not move the optimum."""
 
     def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
         return self.value(x), self.gradient(x)

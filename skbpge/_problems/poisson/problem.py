@@ -29,6 +29,8 @@ LEAST_SHARE = 0.01
 RESOLUTION = 1e5
 # But always to this share of the largest count, or a float32 FFT would shift true ones.
 COARSEST = 4e-6
+# A column under this share of the brightest is unseen: its curvature would underflow.
+FAINTEST = 1e-120
 
 
 class PoissonProblem:
@@ -50,7 +52,7 @@ class PoissonProblem:
         sums = self.design.adjoint(weights if exposure is None else weights * exposure)
         if not np.isfinite(sums).all():
             raise FloatingPointError("The column sums of X overflowed.")
-        sums[sums <= design.noise * sums[: self.n_features].max()] = 0.0
+        sums[sums <= max(design.noise, FAINTEST) * sums[: self.n_features].max()] = 0.0
         self.sums, self.seen = sums, sums[: self.n_features]
         # A mean weighted by the sums themselves, which dead columns do not dilute.
         seen = self.seen
@@ -105,6 +107,8 @@ class PoissonProblem:
         gap, loss = None, program.loss
         if loss.term.is_net:
             assert isinstance(program.g, Net)
+            # Rounding nudges the unknowns that nothing sees.
+            result = replace(result, x=result.x * (self.sums > 0))
             parts = loss.likelihood, loss.eps, loss.design.noise, program.g
             gap = dual_gap(
                 *parts, program.sums, point.x, point.z, point.gradient, point.value
@@ -164,7 +168,7 @@ class PoissonProblem:
         """Return the program of one right-hand side, and the rows it leaves out."""
         g = term.convex(len(self.sums), nonnegative=True)
         surcharge = self._surcharge(closed_form(g) or Net(), self.signal(task))
-        unit, price = self._unit_and_price(term, surcharge)
+        unit, price = self._unit_and_price(term, surcharge, task.level)
         image = self.design.forward(unit)
         task, left_out = self.explained(task, image <= self.design.noise * image.max())
         flux = inner(self.sums + surcharge, unit)
@@ -186,7 +190,9 @@ class PoissonProblem:
         weights = self.weights * (1.0 if self.exposure is None else self.exposure)
         return rays_of(self.design, weights, self.sums)
 
-    def _unit_and_price(self, term: Term, surcharge: Any) -> tuple[Array, Array]:
+    def _unit_and_price(
+        self, term: Term, surcharge: Any, level: float
+    ) -> tuple[Array, Array]:
         """Return the shape of the default start, and each unknown's price."""
         n, live = self.n_features, self.sums > 0
         typical = self._typical_sum + float(np.mean(surcharge))
@@ -195,8 +201,9 @@ class PoissonProblem:
             live[:n] = True
         unit = live / price  # the same flux in each column
         if self._is_local or term.smooth is not None:  # all unknowns have one unit
-            least = typical if term.smooth is not None else LEAST_SHARE * typical
-            price[:n] = np.maximum(price[:n], least)
+            # A faint column is priced higher only as far as the penalty holds it.
+            least = LEAST_SHARE * typical * self._is_local
+            price[:n] = np.maximum(price[:n], np.clip(term.grip(level), least, typical))
             unit[:n] = live[:n] / typical
         if term.profile is not None:
             unit[:n] = term.profile / typical
