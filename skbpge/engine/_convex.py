@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 
@@ -129,7 +128,7 @@ class ElasticNet(ClosedForm):
         self.l1, self.l2, self.nonnegative = l1, l2, nonnegative
         _strength("l1", l1), _strength("l2", l2)
 
-    @cached_property
+    @property
     def _net(self) -> Net:  # type: ignore[override]
         return Net(_strength("l1", self.l1), _strength("l2", self.l2), self.nonnegative)
 

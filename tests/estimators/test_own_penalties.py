@@ -212,3 +212,11 @@ def test_each_likelihood_agrees_with_its_own_differences(kind, rng):
     expected = rows.value(s) - rows.value(base) - rows.slope(base) @ (s - base)
     assert rows.divergence(s, base) == pytest.approx(expected)
     assert_allclose(rows.information(y - 0.3)[1:], rows.curvature(y - 0.3)[1:])
+
+
+def test_an_elastic_net_may_be_changed_between_fits():
+    net = ElasticNet(l1=1.0)
+    est = PoissonInverseRegressor(1.0, penalty=net)
+    assert est.fit(np.eye(2), [4, 4]).coef_ == pytest.approx(4 / (1 + 1))
+    net.l1 = 3.0
+    assert est.fit(np.eye(2), [4, 4]).coef_ == pytest.approx(4 / (1 + 3))
