@@ -105,10 +105,13 @@ def warn_unconverged(solutions: Solutions, settings: Settings) -> None:
             f"{len(failed)} of the {len(solutions.x)} columns of y did not converge "
             f"({listed('column', failed)}; see converged_). At worst"
         )
+    residual = solutions.optimality[worst]
+    state = f"optimality residual is {residual:.2g}, against tol={settings.tol:g}"
+    if residual <= settings.tol:
+        state = "objective is still falling"
     warn(
-        f"{subject}: after {solutions.n_iter[worst]} iterations the optimality "
-        f"residual is {solutions.optimality[worst]:.2g}, against tol={settings.tol:g}"
-        f". {_advice(str(solutions.stop_reason[worst]), settings)}",
+        f"{subject}: after {solutions.n_iter[worst]} iterations the {state}. "
+        f"{_advice(str(solutions.stop_reason[worst]), settings)}",
         ConvergenceWarning,
     )
 

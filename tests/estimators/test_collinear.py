@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares, nnls
 from scipy.special import kl_div
+from sklearn.exceptions import ConvergenceWarning
 
 from skbpge import PoissonInverseRegressor, QuadraticInverseRegressor
 
@@ -71,3 +72,24 @@ def test_a_fit_that_goes_on_keeps_its_smooth_penalty(seed):
     assert est.objective_ == pytest.approx(
         kl_div(y, X @ x + 0.5).sum() + 1e-3 * penalty, rel=1e-10
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("m", "scale"), [(150, 1e3), (150, 2e5), (450, 1e5)])
+def test_more_lifetimes_than_a_hessian_may_hold(m, scale, seed):
+    X, y = decay(m, 1500, scale, seed)
+    est = PoissonInverseRegressor(max_iter=1500).fit(X, y, background=0.5)
+    assert est.converged_
+    assert est.objective_ == pytest.approx(reweighted_nnls(X, y)[0], rel=est.tol)
+
+
+def test_a_fit_that_is_cut_off_in_a_valley_has_not_converged():
+    X, y = decay(120, 990, 1e4, 0)
+    est = PoissonInverseRegressor(kernel="diagonal", tol=1e-3)
+    residuals = est.fit(X, y, background=0.5).history_["optimality"]
+    est.set_params(max_iter=int(np.argmax(residuals < est.tol / 4)) + 1)
+    with pytest.warns(ConvergenceWarning, match="objective is still falling"):
+        est.fit(X, y, background=0.5)
+    assert est.history_["optimality"][-1] <= est.tol
+    assert est.objective_ > (1 + est.tol) * reweighted_nnls(X, y)[0]
+    assert (est.converged_, est.stop_reason_) == (False, "max_iter")

@@ -168,6 +168,7 @@ def large_paths():
         "_storage.sparse.threads_for": lambda size: 2,
         "_problems.poisson.working_set.CALL_COST": 0,
         "_problems.poisson.deflation.StiffDirections.pay_on": lambda design: True,
+        "_problems.poisson.deflation.LATE": 5,
     }
     with pytest.MonkeyPatch.context() as patch:
         for name, value in lowered.items():

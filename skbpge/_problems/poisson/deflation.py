@@ -21,6 +21,10 @@ from .program import PoissonLoss
 RANK = 16
 # Room for those, and for all that are met until the next refit.
 CAPACITY = RANK + MAX_REFIT_GAP
+# Easy problems are nearly done by this step; the others learn from it on.
+EARLY = 5
+# Or from this, if directions are dear beside X: sooner slows fits that need none.
+LATE = 2 * MAX_REFIT_GAP
 
 
 class StiffDirections:
@@ -35,13 +39,16 @@ class StiffDirections:
 
     @staticmethod
     def pay_on(design: Design) -> bool:
-        """Tell whether the directions are cheap to hold and to use, beside X."""
-        # A blur has no few stiff directions, and on a narrow X Newton wins.
-        if design.is_local or min(design.shape) < 8 * CAPACITY:
-            return False
-        entries = CAPACITY * sum(design.shape)
-        fits = entries <= max(MEMORY, design.stored / 8)
-        return fits and design.cost >= max(entries, CALL_COST)
+        """Tell whether the directions are cheap to hold, and X may have some."""
+        fits = CAPACITY * sum(design.shape) <= max(MEMORY, design.stored / 8)
+        return fits and not design.is_local  # a blur has no few stiff directions
+
+    @staticmethod
+    def first_step(design: Design) -> int:
+        """Return the step from which to learn them."""
+        is_ample = min(design.shape) >= 8 * CAPACITY  # on a narrow X Newton wins
+        own = max(CAPACITY * sum(design.shape), CALL_COST)
+        return EARLY if is_ample and design.cost >= own else LATE
 
     def observe(self, point: Point) -> None:
         """Hold the change of slopes and gradient since the last point."""

@@ -22,8 +22,6 @@ FLOOR = 1.5
 # An L below this shows columns so alike that an even metric is better, and the floor
 # rises in proportion: higher suits wide problems, and lower peaked ones.
 OVERLAP = 0.5
-# Easy problems are nearly done by this step; the others learn more stiff directions.
-FIRST_OBSERVED = 5
 # The least curvature of a column beside the typical one: less frees it, but risks L.
 LEAST_CURVATURE = 1e-3
 # A mean far above its count is flat now, but steep where it is heading. So the count
@@ -50,15 +48,15 @@ def safe_curvature(likelihood: Poisson, z: Array) -> Array:
 class Diagonal:
     """Bounds the Hessian by diag(Hu / u), and splits off its stiffest directions."""
 
-    def __init__(self, program: Program, may_deflate: bool) -> None:
-        self.program, self.may_deflate = program, may_deflate
+    def __init__(self, program: Program, learns_from: int | None) -> None:
+        self.program, self.learns_from = program, learns_from
         self.stiff: StiffDirections | None = None
         self.step = self._due = 0
         self._kernel: Kernel
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         step, self.step = self.step, self.step + 1
-        if self.may_deflate and step == FIRST_OBSERVED:
+        if step == self.learns_from:
             self.stiff = StiffDirections(self.program.loss)
         # A fresh kernel bounds the Hessian with L = 1, so one that doubled L is stale.
         if step >= self._due or constant > 2:
@@ -72,7 +70,7 @@ class Diagonal:
 
     def moved(self, program: Program, source: Array | None) -> Diagonal:
         """Go on with other columns, and with the stiff directions given ``source``."""
-        twin = Diagonal(program, self.may_deflate)
+        twin = Diagonal(program, self.learns_from)
         twin.step = self.step
         if self.stiff and source is not None:
             twin.stiff = self.stiff.moved(program.loss, source)

@@ -59,10 +59,11 @@ class Geometry(newton.Switch):
             return newton.threshold(design, free, term.newton_worth, newton.PIVOTS)
 
         may_deflate = term.is_net and StiffDirections.pay_on(design)
+        learns_from = StiffDirections.first_step(design) if may_deflate else None
         return cls(
             Nested(program, program.rays)
             if program.rays
-            else Diagonal(program, may_deflate),
+            else Diagonal(program, learns_from),
             Hessian(grams),
             newton.iteration_cost(design),
             threshold,

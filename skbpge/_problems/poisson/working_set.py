@@ -4,7 +4,7 @@ Each run sees a whole ``Program`` of its own, so no loss, kernel or optimality t
 knows that other columns exist. The step size and the momentum carry over.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -14,13 +14,13 @@ from ..._numeric import Array
 from ...engine import Point, Result
 from ...engine._driver import Driver
 from ...engine._iteration import Position, iterate
-from ...engine._rules import Backtracking, Step
+from ...engine._rules import Backtracking
 from ..base import Settings
 from ..newton import next_refit
-from .certificate import CLOSE_FIT
 from .geometry import Geometry
 from .lead import lead
-from .program import PoissonLoss, Program
+from .pace import is_falling, is_racing
+from .program import Program
 from .support import has_zeros, with_spares
 
 # Columns are copied once at most this share of them is needed: a higher one makes
@@ -97,30 +97,20 @@ def descend(
         reason = "max_iter"  # the last step allowed solved only a part
     if driver.rows:
         driver.rows[-1][:2] = last.objective, residual
-    return driver.result(last, residual, reason, is_fixed=False), exact, last.point
+    result = driver.result(last, residual, reason, is_fixed=False)
+    if (
+        result.stop_reason == "optimality"
+        and result.n_iter == driver.max_iter
+        and geometry
+        and not geometry.is_newton
+        and is_falling(driver, last, exact.loss.size)
+    ):
+        result = replace(result, converged=False, stop_reason="max_iter")
+    return result, exact, last.point
 
 
 def _may_go_on(reason: str, driver: Driver) -> bool:
     return reason in ("optimality", "stalled") and len(driver.rows) < driver.max_iter
-
-
-def _is_racing(driver: Driver) -> bool:
-    """Tell whether steps halve the residual: such a fit ends before a copy pays."""
-    recent = [row[1] for row in driver.rows[len(driver.rows) // 2 - 1 :]]
-    return recent[-1] < 0.5 ** (len(recent) - 1) * recent[0]
-
-
-def _is_falling(driver: Driver, loss: PoissonLoss, last: Step) -> bool:
-    """Tell whether as many steps again would, at the late pace, gain more than ``tol``.
-
-    Momentum runs down valleys too gentle for the optimality test. At its rate of 1/k²,
-    that gain is twice what is left.
-    """
-    k = len(driver.rows)
-    late = min(k // 10 + 1, k - 1)  # several steps, as a restart slows one
-    gain = driver.rows[-1 - late][0] - last.objective - loss.rounding(last.point)
-    scale = max(abs(last.objective), CLOSE_FIT * loss.size)
-    return k * gain > late * driver.tol * scale
 
 
 def _rounds(
@@ -139,7 +129,7 @@ def _rounds(
         """Pause when the kernel is to be refitted anyway, or has become Newton's."""
         if geometry.is_newton:  # which picks its own columns, at every step
             return part is not whole
-        return may_cut and now.k == next_refit(now.k - 1) and not _is_racing(driver)
+        return may_cut and now.k == next_refit(now.k - 1) and not is_racing(driver)
 
     while True:
         own = part.program
@@ -153,9 +143,9 @@ def _rounds(
         )
         if (
             reason == "optimality"
-            and not geometry.is_newton
             and _may_go_on(reason, driver)
-            and _is_falling(driver, own.loss, position.last)
+            and not geometry.is_newton
+            and is_falling(driver, position.last, own.loss.size)
         ):
             reason = "paused"
         is_over = reason != "paused" and (

@@ -1,0 +1,31 @@
+"""What the history of first-order steps says about those to come."""
+
+from ...engine._driver import Driver
+from ...engine._rules import Step
+from ..base import MISFIT_FLOOR
+from .certificate import CLOSE_FIT
+
+# Ψ has levelled off once as many steps again would gain under this share of it: more
+# makes noiseless fits longer, and less ends those of very many counts too soon.
+LEVEL = 0.1
+
+
+def is_racing(driver: Driver) -> bool:
+    """Tell whether steps halve the residual: such a fit ends before a copy pays."""
+    recent = [row[1] for row in driver.rows[len(driver.rows) // 2 - 1 :]]
+    return recent[-1] < 0.5 ** (len(recent) - 1) * recent[0]
+
+
+def is_falling(driver: Driver, last: Step, size: float) -> bool:
+    """Tell whether as many steps again would, at the late pace, gain more than ``tol``.
+
+    Momentum runs down valleys too gentle for the optimality test. At its rate of 1/k²,
+    that gain is twice what is left. ``size`` is the total count.
+    """
+    k, objective = len(driver.rows), abs(last.objective)
+    late = min(k // 10 + 1, k - 1)  # several steps, as a restart slows one
+    gain = driver.rows[-1 - late][0] - last.objective
+    ahead = k * (gain - last.point.loss.rounding(last.point)) / max(late, 1)
+    # Only a noiseless fit, which falls for ever, needs the higher floor.
+    floor = MISFIT_FLOOR if ahead < LEVEL * objective else CLOSE_FIT
+    return ahead > driver.tol * max(objective, floor * size)
