@@ -15,13 +15,17 @@ def error(estimate, truth):
     return np.linalg.norm(align_phase(estimate, truth) - truth) / np.linalg.norm(truth)
 
 
-def poisson_optimum(X, y, weights=1.0, background=0.0, l1=0.0, l2=0.0):
-    """Return the optimal objective and x, by L-BFGS-B."""
+def poisson_optimum(X, y, weights=1.0, background=0.0, l1=0.0, l2=0.0, smooth=None):
+    """Return the optimal objective and x, by L-BFGS-B.
+
+    ``smooth(x)`` gives the value and the gradient of a further term.
+    """
 
     def function(x):
         mean = np.maximum(X @ x + background, 1e-100)
         value = np.sum(weights * kl_div(y, mean)) + np.sum(l1 * x + 0.5 * l2 * x * x)
-        return value, X.T @ (weights * (1 - y / mean)) + l1 + l2 * x
+        more, slope = smooth(x) if smooth else (0.0, 0.0)
+        return value + more, X.T @ (weights * (1 - y / mean)) + l1 + l2 * x + slope
 
     d = X.shape[1]
     result = minimize(

@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 from helpers import poisson_optimum
-from scipy.optimize import minimize
-from scipy.special import kl_div
 
 from skbpge import PoissonInverseRegressor
 from skbpge.operators import Convolution
@@ -15,20 +13,10 @@ def penalised_optimum(X, y, theta, g):
     """Return the optimal objective, by L-BFGS-B on each column's counts."""
     sums = X.sum(axis=0)
 
-    def function(counts):
-        x = counts / sums
-        mean = X @ x + 0.1
-        slope = X.T @ (1 - y / mean) + theta * g.gradient(x)
-        return kl_div(y, mean).sum() + theta * g.value(x), slope / sums
+    def smooth(counts):
+        return theta * g.value(counts / sums), theta * g.gradient(counts / sums) / sums
 
-    return minimize(
-        function,
-        np.full(len(sums), y.sum() / len(sums)),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[(0, None)] * len(sums),
-        options={"ftol": 0, "gtol": 1e-10, "maxiter": 20000, "maxfun": 20000},
-    ).fun
+    return poisson_optimum(X / sums, y, background=0.1, smooth=smooth)[0]
 
 
 @pytest.mark.parametrize("kind", [TotalVariation, Roughness, RelativeDifference])
