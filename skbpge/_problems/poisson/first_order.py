@@ -35,7 +35,7 @@ def lifted(program: Program, x: Array, factor: float = 1.0) -> tuple[Array, floa
     flux = x[positive] / program.unit[positive]
     floor = factor * FLOOR * (float(flux.sum()) / len(flux) if len(flux) else 1.0)
     u = np.maximum(x, 0.0) + floor * program.unit
-    u[u < TINY**0.5] = 1.0
+    u[u < TINY**0.5] = 1.0  # rounding may have nudged a dead column off zero
     return u, floor
 
 

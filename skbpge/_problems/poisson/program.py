@@ -99,6 +99,7 @@ class Program:
 
     def on(self, columns: Array) -> Program | None:
         """Return the program with the other unknowns at zero, if X can be cut."""
+        assert self.loss.term.smooth is None  # which would be lost with the grid
         design = self.loss.design.columns(columns)
         if design is None:
             return None
