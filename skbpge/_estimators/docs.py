@@ -110,7 +110,8 @@ coef_ : ndarray of shape (d,)
 objective_ : float
     The objective at ``coef_``.
 converged_ : bool
-    Whether the optimality test holds at ``coef_``.
+    Whether the optimality test holds at ``coef_``. It is false too if ``max_iter``
+    cut off first-order Poisson steps that were still gaining fast.
 stop_reason_ : str
     "optimality", "step", "objective", "max_iter", "callback", or "stalled" when
     rounding stopped all progress.
