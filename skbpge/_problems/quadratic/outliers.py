@@ -59,13 +59,29 @@ class Trimming:
             even = evened(model, 1.0 * used, np.ones(len(flat)))
             sizes = even * (y - self._rows.background - model(flat)) ** 2
             fits.append(self._from(flat, sizes > TRIM * sizes.max()))
-        misses = [
-            (np.abs(y - self.mean(*fit)) * self._weights**0.5)[used] for fit in fits
-        ]
-        typical = np.quantile(misses, 1 - DISTRUSTED, axis=1)
-        pairs = zip(fits, typical, strict=True)
-        close = [fit for fit, miss in pairs if TRIM * miss <= typical.min()]
-        return min(close, key=lambda fit: int(fit[1].sum()))
+        misses = [self._miss(*fit) for fit in fits]
+        pairs = zip(fits, misses, strict=True)
+        close = [fit for fit, miss in pairs if TRIM * miss <= min(misses)]
+        return self._unmasked(*min(close, key=lambda fit: int(fit[1].sum())))
+
+    def _miss(self, x: Array, mask: Array) -> float:
+        """Return the residual that most rows, kept or not, stay under."""
+        errors = np.abs(self._rows.y - self.mean(x, mask)) * self._weights**0.5
+        return float(np.quantile(errors[self._weights > 0], 1 - DISTRUSTED))
+
+    def _unmasked(self, x: Array, mask: Array) -> tuple[Array, Array]:
+        """Try doubting the bright rows, and keep the result if it is plainly better.
+
+        A false one that the fit follows passes for noise that grows with the mean.
+        """
+        doubted = mask | (self._deviations(x, mask, is_even=True) > 1)
+        if np.array_equal(doubted, mask):
+            return x, mask
+        bar = TRIM * self._miss(x, mask)
+        other = self._refit(x, doubted)[0], doubted
+        if self._miss(*other) < bar:
+            other = self._from(*self.settled(*other, is_even=True))
+        return other if self._miss(*other) < bar else (x, mask)
 
     def _from(self, x: Array, mask: Array) -> tuple[Array, Array]:
         if isinstance(self.without(mask).loss.model, General):
@@ -81,14 +97,14 @@ class Trimming:
         return self.settled(x, gross, is_done)
 
     def settled(
-        self, x: Array, mask: Array, is_done: bool = False
+        self, x: Array, mask: Array, is_done: bool = False, is_even: bool = False
     ) -> tuple[Array, Array]:
         """Leave out the worst rows and refit, until the rest agree.
 
         A row that was left out returns as soon as the fit explains it.
         """
         for k in range(1, PATIENCE):
-            sizes, before = self._deviations(x, mask), mask
+            sizes, before = self._deviations(x, mask, is_even), mask
             worst = sizes.max(where=~mask, initial=0.0)
             mask = sizes > np.where(mask, 1.0, max(TRIM**k * worst, 1.0))
             if is_done and np.array_equal(mask, before):
@@ -96,9 +112,9 @@ class Trimming:
             x, is_done = self._refit(x, mask)
         return x, mask
 
-    def _deviations(self, x: Array, mask: Array) -> Array:
-        spare = self.without(mask).verdict.spare
-        return deviations(self._rows.y, self.mean(x, mask), self._weights, spare)
+    def _deviations(self, x: Array, mask: Array, is_even: bool = False) -> Array:
+        mean, spare = self.mean(x, mask), self.without(mask).verdict.spare
+        return deviations(self._rows.y, mean, self._weights, spare, is_even)
 
     def _refit(self, x: Array, mask: Array) -> tuple[Array, bool]:
         """Take some steps; tell also whether more would change little."""
@@ -110,25 +126,17 @@ class Trimming:
         ]
 
 
-def deviations(y: Array, mean: Array, weights: Array, spare: float) -> Array:
+def deviations(
+    y: Array, mean: Array, weights: Array, spare: float, is_even: bool = False
+) -> Array:
     """Return each residual over the most that the noise explains at its level.
 
-    The noise is estimated in bands of rows with like means. It may grow with
-    the mean, as photon noise does, so no model of it is assumed.
+    With ``is_even``, the noise is taken to be the same at all levels.
     """
     used = np.flatnonzero(weights)
     root, level, m = np.sqrt(weights[used]), np.abs(mean[used]), len(used)
     errors, level = root * np.abs(y - mean)[used], root * level
-    order = np.argsort(-level)
-    # Bright rows are few and unlike, so the bands double in size from the top.
-    first = SAMPLE // 2
-    cuts = first * (2 ** np.arange(1, max(int(math.log2(m / first + 1)), 1)) - 1)
-    bands = np.split(order, cuts)[::-1]
-    levels = np.array([np.median(level[band]) for band in bands])
-    noises = np.maximum.accumulate([_spread(errors[band]) for band in bands])
-    noise = np.interp(level, levels, noises) * np.maximum(
-        level / (levels[-1] + TINY), 1
-    )
+    noise = _spread(errors) if is_even else _noise(errors, level)
     noise *= max(spare, 1 / m) ** -0.5  # a fit absorbs the rest
     # Neither one count nor what a solver leaves of exact data is far from anything.
     values = np.unique(y[used])
@@ -138,6 +146,21 @@ def deviations(y: Array, mean: Array, weights: Array, spare: float) -> Array:
     result = np.zeros(len(y))
     result[used] = errors / (limit * np.maximum(noise, floor) + TINY)
     return result
+
+
+def _noise(errors: Array, level: Array) -> Array:
+    """Estimate the noise in bands of rows with like means.
+
+    It may grow with the mean, as photon noise does, so no model of it is assumed.
+    """
+    # Bright rows are few and unlike, so the bands double in size from the top.
+    first = SAMPLE // 2
+    n_bands = max(int(math.log2(len(level) / first + 1)), 1)
+    cuts = first * (2 ** np.arange(1, n_bands) - 1)
+    bands = np.split(np.argsort(-level), cuts)[::-1]
+    levels = np.array([np.median(level[band]) for band in bands])
+    noises = np.maximum.accumulate([_spread(errors[band]) for band in bands])
+    return np.interp(level, levels, noises) * np.maximum(level / (levels[-1] + TINY), 1)
 
 
 def _spread(errors: Array) -> float:
