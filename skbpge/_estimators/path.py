@@ -1,7 +1,8 @@
-"""A warm-started path of θ on every fold."""
+"""A path of θ on every fold, warm-started where that is safe."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,6 +49,19 @@ def null_deviance(folds: list[Fold], deviance: Deviance) -> float:
     return float(total) / len(folds)
 
 
+class FoldFit(NamedTuple):
+    """The solutions on one fold, and how they did."""
+
+    x: Array
+    deviance: float
+    n_failed: int
+    is_fair: bool
+
+    def start_of(self, task: Task) -> Task:
+        """Start a task here, unless this may be a wrong minimum, which would last."""
+        return replace(task, start=self.x, is_warm=True) if self.is_fair else task
+
+
 @dataclass
 class Path:
     """The strengths tried so far, in falling order, with their scores on each fold."""
@@ -66,7 +80,7 @@ class Path:
     scores: list[list[float]] = field(default_factory=list)
     n_failed: int = 0
     # Solutions are large, so only those at the two ends and at the best θ are kept.
-    _solutions: dict[float, list[Array]] = field(default_factory=dict)
+    _fits: dict[float, list[FoldFit]] = field(default_factory=dict)
 
     @property
     def means(self) -> Array:
@@ -106,35 +120,31 @@ class Path:
     def refit_task(self) -> Task:
         """Return the task, started from the best fold at the best θ."""
         fold = int(np.argmax(self.scores[self.best]))
-        start = self._solutions[self.thetas[self.best]][fold]
-        return replace(self.task, start=start, is_warm=True)
+        return self._fits[self.thetas[self.best]][fold].start_of(self.task)
 
     def _is_all_zero(self) -> bool:
         """Tell whether even the weakest θ wipes x out, so that scores say nothing."""
         n = self.term.n_features
-        return not any(x[:, :n].any() for x in self._solutions[self.thetas[-1]])
+        return not any(fit.x[:, :n].any() for fit in self._fits[self.thetas[-1]])
 
     def _try(self, theta: float, position: int) -> None:
         """Fit every fold at θ, from its solution at the neighbouring θ."""
         tasks = [self.task] * len(self.folds)
         if self.thetas:
-            nearest = self._solutions[self.thetas[max(position - 1, 0)]]
-            tasks = [replace(self.task, start=x, is_warm=True) for x in nearest]
+            nearest = self._fits[self.thetas[max(position - 1, 0)]]
+            tasks = [fit.start_of(self.task) for fit in nearest]
         term = replace(self.term, theta=theta)
         calls = (
             (*own, term, self.settings, self.deviance)
             for own in zip(self.problems, self.folds, tasks, strict=True)
         )
-        solutions, deviances, failures = zip(
-            *self.spread(_fit_fold, calls), strict=True
-        )
-        scores = [1 - deviance / self.null for deviance in deviances]
+        fits = self._fits[theta] = list(self.spread(_fit_fold, calls))
+        scores = [1 - fit.deviance / self.null for fit in fits]
         self.thetas.insert(position, theta)
         self.scores.insert(position, scores)
-        self.n_failed += sum(failures)
-        self._solutions[theta] = list(solutions)
+        self.n_failed += sum(fit.n_failed for fit in fits)
         kept = (self.thetas[i] for i in (0, self.best, -1))
-        self._solutions = {theta: self._solutions[theta] for theta in kept}
+        self._fits = {theta: self._fits[theta] for theta in kept}
         self.advance(f"theta {theta:.3g}, score {np.mean(scores):.6f}")
 
 
@@ -145,10 +155,12 @@ def _fit_fold(
     term: Term,
     settings: Settings,
     deviance: Deviance,
-) -> tuple[Array, float, int]:
-    """Return a fold's solutions, their held-out deviance, and how many failed."""
+) -> FoldFit:
+    """Fit a fold's training part, and score its held-out part."""
     term = replace(term, theta=term.theta * fold.share)
     solutions = solve_all(problem, replace(task, y=fold.train_y), term, settings)
     predicted = problem.predict(solutions, task)
     held_out = float(deviance(fold.test_y, predicted, fold.test_weights).sum())
-    return solutions.x, held_out, int(np.count_nonzero(~solutions.converged))
+    n_failed = int(np.count_nonzero(~solutions.converged))
+    is_fair = solutions.extras.get("is_fair", True)  # any fit of a convex problem is
+    return FoldFit(solutions.x, held_out, n_failed, bool(np.all(is_fair)))

@@ -194,6 +194,26 @@ def test_robust_finds_just_the_gross_errors(noise, share, rng):
     assert error(est.coef_, x) < 1.5 * clean + 1e-6
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_robust_finds_the_saturated_rows(seed):
+    X, q, x = gaussian(400, 20, "real", seed)
+    y, bad = np.random.default_rng(seed).normal(q, 0.01 * q.mean()), np.argsort(q)[-8:]
+    y[bad] = 0.6 * q[bad].min()
+    est = QuadraticInverseRegressor(robust=True).fit(X, y)
+    assert set(np.flatnonzero(est.outliers_)) == set(bad)
+    assert error(est.coef_, x) < 0.003
+
+
+@pytest.mark.parametrize("seed", [0, 4, 6])
+def test_a_wrong_minimum_does_not_last_along_the_path(seed):
+    X, q, x = gaussian(200, 10, "real", seed)
+    y = np.random.default_rng(seed).normal(q, 0.01 * q.mean())
+    y[:4] += 20 * q.max()
+    est = QuadraticInverseRegressorCV(thetas=4, cv=3, robust=True).fit(X, y)
+    assert np.flatnonzero(est.outliers_).tolist() == [0, 1, 2, 3]
+    assert error(est.coef_, x) < 0.003
+
+
 def test_a_large_grid_and_its_bad_meter(real_data, rng):
     forms, voltages, errors = grid(real_data("pglib.npz"), "case1354_pegase", rng)
     y, weights = rng.normal(forms(voltages), errors), errors**-2

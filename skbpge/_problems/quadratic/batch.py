@@ -131,7 +131,7 @@ def settled(
     settings: Settings,
     is_given: bool,
 ) -> Iterator[tuple[Array, Solutions, Array]]:
-    """Fit from each start; yield the fits that need no other, and their misfits."""
+    """Fit from each start; yield the fits that need no other, and all the misfits."""
     k = len(loss.sizes)
     is_open: Array = np.ones(k, bool)
     before: Array = np.full(k, np.nan)
@@ -148,6 +148,6 @@ def settled(
         is_sure |= verdict.agree(before, objective) | is_given
         kept = np.flatnonzero((is_sure & ~verdict.is_useless(misfit))[index])
         is_open[index[kept]], before = False, objective
-        yield index[kept], found.take(kept), misfit[index[kept]]
+        yield index[kept], found.take(kept), misfit
         if not is_open.any():
             return

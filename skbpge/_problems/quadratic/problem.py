@@ -169,6 +169,7 @@ class QuadraticProblem:
             else 0.0,
             outliers=outliers,
             left_out=left_out,
+            is_fair=search.verdict.is_fair(misfit),
             is_useless=search.verdict.is_useless(misfit),
             is_outside_noise=search.verdict.is_outside_noise(misfit),
         )
@@ -302,8 +303,9 @@ class QuadraticProblem:
                 "intercept": np.zeros(len(index)),
                 "outliers": np.zeros_like(left_out[index]),
                 "left_out": left_out[index],
+                "is_fair": verdict.is_fair(misfit)[index],
                 "is_useless": np.zeros(len(index), bool),
-                "is_outside_noise": verdict.is_outside_noise(misfit),
+                "is_outside_noise": verdict.is_outside_noise(misfit)[index],
             }
             x = normalised(np.ascontiguousarray(found.x).view(self.model.dtype))
             yield index, replace(found, x=x, extras=extras)
