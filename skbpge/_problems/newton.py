@@ -163,7 +163,7 @@ class Damped(HessianKernel):
             matrix, extra = matrix[rows][:, rows], extra[rows]
             support = np.flatnonzero(live)
         super().__init__(matrix, support=support)
-        self.extra, self.size = extra, loss.size
+        self.extra, self.size = extra, loss.size * loss.floor_share
 
     def _holds_back(self, x: Point, y: Point, objective: float, tol: float) -> bool:
         move = as_real((x.x - y.x)[self._on])

@@ -165,6 +165,8 @@ class PenalisedLoss(Loss):
     # The misfit's natural size, and the relative error of a product with X.
     size: float
     eps: float
+    # The share of that size from which the stopping tests take their floor.
+    floor_share = 1.0
 
     def __init__(self, term: Term) -> None:
         self.term, self._smooth = term, term.smooth

@@ -16,6 +16,7 @@ from instruments import (
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import fft
 from scipy.linalg import block_diag
+from scipy.optimize import least_squares
 from scipy.special import kl_div
 
 from skbpge import QuadraticInverseRegressor, QuadraticInverseRegressorCV
@@ -212,6 +213,20 @@ def test_a_wrong_minimum_does_not_last_along_the_path(seed):
     est = QuadraticInverseRegressorCV(thetas=4, cv=3, robust=True).fit(X, y)
     assert np.flatnonzero(est.outliers_).tolist() == [0, 1, 2, 3]
     assert error(est.coef_, x) < 0.003
+
+
+@pytest.mark.parametrize("columns", [1, 6])
+@pytest.mark.parametrize("seed", range(3))
+def test_one_blinding_row_does_not_hide_the_misfit_of_the_rest(seed, columns):
+    rng = np.random.default_rng(seed)
+    X, x = rng.standard_normal((200, 6)), rng.normal(0, 3, 6)
+    X[0] = 3000 * x / np.linalg.norm(x)
+    y = rng.normal((X @ x) ** 2)
+    peer = least_squares(
+        lambda v: (X @ v) ** 2 - y, x, lambda v: 2 * (X @ v)[:, None] * X, method="lm"
+    )
+    est = QuadraticInverseRegressor().fit(X, np.tile(y, (columns, 1)).T.squeeze())
+    assert np.max(est.objective_) < 1.001 * peer.cost / 2
 
 
 def test_a_large_grid_and_its_bad_meter(real_data, rng):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._likelihoods import Likelihood
-from ..._numeric import TINY, Array, abs2, as_real, inner
+from ..._numeric import RESOLVED, TINY, Array, abs2, as_real, inner
 from ...engine import Convex, Point
 from ..base import MISFIT_FLOOR
 from ..term import PenalisedLoss, Term
@@ -31,6 +31,10 @@ class QuadraticLoss(PenalisedLoss):
         )
         self.weights, self.eps = likelihood.weights, model.eps
         self.size = float(likelihood.size())
+        excess = likelihood.y - likelihood.background
+        self.floor_share = float(
+            floor_share(excess, self.weights, likelihood.degree, model.n_real)
+        )
 
     def transform(self, x: Array) -> Array:
         return self.model.transform(x)
@@ -103,7 +107,7 @@ class QuadraticOptimality:
     def __init__(
         self, loss: QuadraticLoss, g: Convex, power: Array, floor: float = MISFIT_FLOOR
     ) -> None:
-        self.loss, self.g, self.floor = loss, g, floor
+        self.loss, self.g, self.floor = loss, g, floor * loss.floor_share
         self.power, self._inverse = power, 1 / power
 
     def __call__(self, point: Point, objective: float) -> float:
@@ -124,3 +128,17 @@ def cosine(
     length = np.maximum(np.sqrt(square) - 4 * eps * np.sqrt(size), 0.0)
     misfit = np.minimum(np.maximum(objective, floor * size), size)
     return length / np.sqrt(np.maximum(misfit, TINY))
+
+
+def floor_share(excess: Array, weights: Array, degree: int, n_real: int) -> Any:
+    """Return the share of the data's size that the stopping tests' floor is taken of.
+
+    It is 1 unless a few rows dwarf the rest. The unknowns can fit those whatever the
+    noise, and beside them no misfit of the others would show. Rows are the last axis.
+    """
+    sizes = weights * np.abs(excess) ** degree
+    k = len(weights) - min(n_real, int(np.count_nonzero(weights)) // 2)
+    sizes.partition(k - 1)
+    share = sizes[..., :k].sum(axis=-1) / (sizes.sum(axis=-1) + TINY)
+    is_dark = share < RESOLVED**degree  # the rest is zero, but for rounding
+    return np.where(is_dark, 1.0, np.minimum(share / MISFIT_FLOOR**0.5, 1.0))

@@ -21,7 +21,7 @@ from .batch import QuadraticBatch, RealRows, settled
 from .determinacy import undetermined
 from .frame import random_vector
 from .general_starts import balanced
-from .loss import QuadraticLoss
+from .loss import QuadraticLoss, floor_share
 from .measurements import General, Measurements, RankOne
 from .outliers import Trimming
 from .phase import is_blind, normalised
@@ -116,7 +116,11 @@ class QuadraticProblem:
         """Minimise the objective."""
         is_batched = np.zeros(len(task), bool)
         if len(task) >= batch.FEWEST and task.reference is None:
-            is_batched = ((task.y - task.background) * self.weights).max(axis=1) > 0
+            excess, degree = task.y - task.background, self.likelihood.degree
+            is_batched = (excess * self.weights).max(axis=1) > 0
+            is_batched &= (
+                floor_share(excess, self.weights, degree, self.model.n_real) == 1
+            )
             is_batched &= True if task.start is None else task.start.any(axis=1)
         index, pieces = np.flatnonzero(is_batched), []
         if index.size:
