@@ -260,6 +260,10 @@ class Poisson(Likelihood):
             return False
         return (is_deep & (2 * self.mean(s) < self.mean(base))).any(axis=0)
 
+    def is_starved(self, s: Array) -> Any:
+        """Tell whether a mean is so far below its count that Newton's step fails."""
+        return (self.mean(s) <= EPS**0.5 * self.y).any(axis=0)
+
     @cached_property
     def _deep(self) -> Array:
         return self.y / DEEPEST - self._offset

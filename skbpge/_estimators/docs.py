@@ -43,8 +43,8 @@ kernel : {"auto", "burg", "diagonal", "hessian"}, default="auto"
     The kernel h. "auto" picks by counted cost, and may switch during the fit; with
     ``step="fixed"`` it is Burg's entropy.
 init : "auto" or array-like of shape (d,) or (k, d), default="auto"
-    The start. If it leaves some counts with a mean of zero, a little of the
-    default start is added."""
+    The start. If it leaves some counts with a mean of next to zero, a little of
+    the default start is added."""
 
 QUADRATIC = """\
 loss : {"intensity", "amplitude", "poisson"}, default="intensity"

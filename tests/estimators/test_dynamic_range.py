@@ -68,3 +68,16 @@ def test_hessian_of_a_single_precision_fft(seed):
     X = LinearOperator((n, n), blur, blur, dtype="f4")
     est = PoissonInverseRegressor(kernel="hessian").fit(X, y)
     assert est.coef_.sum() == pytest.approx(y.sum(), rel=0.01)
+
+
+@pytest.mark.parametrize("columns", [1, 6])
+@pytest.mark.parametrize("gap", [12, 25, 33])
+def test_a_warm_start_that_sees_a_new_line_only_by_a_far_tail(gap, columns, rng):
+    X = np.exp(-0.5 * (np.arange(70.0)[:, None] - [15, 15 + gap]) ** 2)
+    first, second = (
+        rng.poisson(X @ x, (columns, 70)).T.squeeze() for x in ([100, 0], [100, 100])
+    )
+    est = PoissonInverseRegressor(warm_start=True).fit(X, first).fit(X, second)
+    # Lines so far apart each explain their own counts.
+    own = np.array([part.sum(axis=0) for part in np.split(second, [15 + gap // 2])])
+    assert_allclose(est.coef_, own.T / X.sum(axis=0), rtol=1e-4)

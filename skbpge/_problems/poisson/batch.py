@@ -84,9 +84,12 @@ class PoissonBatch(Batch):
         return full
 
     def inside(self, x: Array, nudge: float) -> Point:
-        """Return x, with a share of the unit added where a count has a mean of zero."""
-        is_outside = ~np.isfinite(self.likelihood.value(self.transform(x)))
-        return Point(self, x + nudge * self.unit * is_outside)
+        """Return x, plus a share of the unit where a count has next to no mean."""
+        rows, z, nudged = self.likelihood, self.transform(x), x + nudge * self.unit
+        is_starved = rows.is_starved(z)
+        if is_starved.any():
+            is_starved &= rows.value(self.transform(nudged)) < rows.value(z)
+        return Point(self, np.where(is_starved, nudged, x))
 
     def default_start(self) -> Point:
         """Return the unit, with its flux moved to the columns that the data favour."""

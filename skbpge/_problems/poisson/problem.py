@@ -245,13 +245,25 @@ class PoissonProblem:
                 "init must be strictly positive for Burg's kernel, which "
                 "step='fixed' uses."
             )
-        for nudge in (0.0, LEAST_SHARE):
-            nudged = x + nudge * unit
-            start = Point(
-                loss, nudged if loss.term.is_net else projected(program.g, nudged)
+
+        def at(x: Array) -> Point:
+            return Point(loss, x if loss.term.is_net else projected(program.g, x))
+
+        def is_inside(point: Point) -> bool:
+            return math.isfinite(point.value) and bool(
+                not is_burg or point.x[live].all()
             )
-            if math.isfinite(start.value) and (not is_burg or start.x[live].all()):
-                return start
+
+        start = at(x)
+        if not is_inside(start) or (
+            not is_burg and loss.likelihood.is_starved(start.z)
+        ):
+            nudged = at(x + LEAST_SHARE * unit)
+            start = (
+                start if is_inside(start) and start.value <= nudged.value else nudged
+            )
+        if is_inside(start):
+            return start
         if math.isfinite(Point(loss, unit, program.image).value):
             raise ValueError(
                 "penalty holds at zero all the unknowns that could explain some "
