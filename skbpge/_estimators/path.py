@@ -1,13 +1,13 @@
 """A path of θ on every fold, warm-started where that is safe."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._numeric import SAME, Array
-from .._problems.base import Problem, Settings, Task
+from .._problems.base import Problem, Settings, Solutions, Task
 from .._problems.term import Term
 from ..engine import Convex
 from .columns import solve_all
@@ -55,11 +55,12 @@ class FoldFit(NamedTuple):
     x: Array
     deviance: float
     n_failed: int
-    is_fair: bool
+    # Only these serve as starts, since a wrong minimum would last.
+    is_credible: Array
 
     def start_of(self, task: Task) -> Task:
-        """Start a task here, unless this may be a wrong minimum, which would last."""
-        return replace(task, start=self.x, is_warm=True) if self.is_fair else task
+        """Return the task, started from these solutions."""
+        return replace(task, start=self.x, is_warm=True)
 
 
 @dataclass
@@ -119,8 +120,8 @@ class Path:
 
     def refit_task(self) -> Task:
         """Return the task, started from the best fold at the best θ."""
-        fold = int(np.argmax(self.scores[self.best]))
-        return self._fits[self.thetas[self.best]][fold].start_of(self.task)
+        fit = self._fits[self.thetas[self.best]][np.argmax(self.scores[self.best])]
+        return fit.start_of(self.task) if fit.is_credible.all() else self.task
 
     def _is_all_zero(self) -> bool:
         """Tell whether even the weakest θ wipes x out, so that scores say nothing."""
@@ -129,14 +130,13 @@ class Path:
 
     def _try(self, theta: float, position: int) -> None:
         """Fit every fold at θ, from its solution at the neighbouring θ."""
-        tasks = [self.task] * len(self.folds)
+        nearest: Sequence[FoldFit | None] = [None] * len(self.folds)
         if self.thetas:
             nearest = self._fits[self.thetas[max(position - 1, 0)]]
-            tasks = [fit.start_of(self.task) for fit in nearest]
         term = replace(self.term, theta=theta)
         calls = (
-            (*own, term, self.settings, self.deviance)
-            for own in zip(self.problems, self.folds, tasks, strict=True)
+            (*own, self.task, term, self.settings, self.deviance)
+            for own in zip(self.problems, self.folds, nearest, strict=True)
         )
         fits = self._fits[theta] = list(self.spread(_fit_fold, calls))
         scores = [1 - fit.deviance / self.null for fit in fits]
@@ -151,6 +151,7 @@ class Path:
 def _fit_fold(
     problem: Problem,
     fold: Fold,
+    before: FoldFit | None,
     task: Task,
     term: Term,
     settings: Settings,
@@ -158,9 +159,23 @@ def _fit_fold(
 ) -> FoldFit:
     """Fit a fold's training part, and score its held-out part."""
     term = replace(term, theta=term.theta * fold.share)
-    solutions = solve_all(problem, replace(task, y=fold.train_y), term, settings)
+    solutions = _solve(problem, replace(task, y=fold.train_y), before, term, settings)
     predicted = problem.predict(solutions, task)
     held_out = float(deviance(fold.test_y, predicted, fold.test_weights).sum())
     n_failed = int(np.count_nonzero(~solutions.converged))
-    is_fair = solutions.extras.get("is_fair", True)  # any fit of a convex problem is
-    return FoldFit(solutions.x, held_out, n_failed, bool(np.all(is_fair)))
+    # A convex problem has no wrong minima.
+    is_credible = solutions.extras.get("is_credible", np.ones(len(task), bool))
+    return FoldFit(solutions.x, held_out, n_failed, is_credible)
+
+
+def _solve(
+    problem: Problem, task: Task, before: FoldFit | None, term: Term, settings: Settings
+) -> Solutions:
+    """Solve each right-hand side from its last solution if credible, or afresh."""
+    if before is None or not before.is_credible.any():
+        return solve_all(problem, task, term, settings)
+    warm, kept = before.start_of(task), before.is_credible
+    if kept.all():
+        return solve_all(problem, warm, term, settings)
+    parts = [solve_all(problem, t, term, settings) for t in (task[~kept], warm[kept])]
+    return Solutions.joined(parts).take(np.argsort(np.argsort(kept, kind="stable")))

@@ -44,15 +44,39 @@ class BaseSearch(BaseInverseRegressor):
         notify: Notify | None,
     ) -> None:
         folds = self._folds(data)
-        if getattr(self, "robust", False):  # a held-out outlier would drown the scores
-            term, warm = self._search(data, problem, task, folds, settings, notify)
-            first = solve_all(problem, warm, term, replace(settings, callback=None))
-            mended = np.where(
-                first.extras["outliers"], problem.predict(first, task), task.y
+        if getattr(self, "robust", False):
+            term, task = self._robust_search(
+                data, problem, task, folds, settings, notify
             )
-            folds = [replace(fold, test_y=mended) for fold in folds]
-        term, task = self._search(data, problem, task, folds, settings, notify)
+        else:
+            term, task = self._search(data, problem, task, folds, settings, notify)
         self._solve(data, problem, task, term, settings, notify)
+
+    def _robust_search(
+        self,
+        data: Data,
+        problem: Problem,
+        task: Task,
+        folds: list[Fold],
+        settings: Settings,
+        notify: Notify | None,
+    ) -> tuple[Term, Task]:
+        """Search with the outliers replaced, as they would drown the scores.
+
+        A strong penalty's bias hides them, so they are first sought without one. Where
+        rows are scarce, only the chosen penalty shows them.
+        """
+        term, warm, known = self._term(problem, self.penalty, 0.0), task, None
+        for _ in range(2):
+            fit = solve_all(problem, warm, term, replace(settings, callback=None))
+            outliers = fit.extras["outliers"]
+            if known is not None and np.array_equal(outliers, known):
+                break
+            mended = np.where(outliers, problem.predict(fit, task), task.y)
+            known = outliers
+            folds = [replace(fold, train_y=mended, test_y=mended) for fold in folds]
+            term, warm = self._search(data, problem, task, folds, settings, notify)
+        return term, warm
 
     def _search(
         self,

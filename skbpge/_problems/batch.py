@@ -54,6 +54,8 @@ class Batch(BlockLoss):
     g: Net
     # Each misfit's natural size.
     sizes: Array
+    # The share of that size from which the stopping tests take their floor.
+    floor_shares: Any = 1.0
 
     @abstractmethod
     def hessians(self, point: Point, damping: Array) -> tuple[Stacked, Array]:
@@ -113,7 +115,8 @@ def solve_batch(start: Point, settings: Settings) -> Solutions:
         is_done = (residuals <= tol) & ((before <= tol) | (residuals <= tol * tol))
         if is_done.any():
             noise = batch.block_roundings(batch.values(point))
-            allowed = newton.allowed_toll(objectives, batch.sizes, noise, tol)
+            sizes = batch.sizes * batch.floor_shares
+            allowed = newton.allowed_toll(objectives, sizes, noise, tol)
             is_done &= total(extra, (point.x - last.point.x) ** 2) <= allowed
         ends = is_done | is_stuck | (step + 1 == settings.max_iter)
         if not ends.any():

@@ -215,6 +215,25 @@ def test_a_wrong_minimum_does_not_last_along_the_path(seed):
     assert error(est.coef_, x) < 0.003
 
 
+@pytest.mark.parametrize("seed", [2, 3])
+def test_outliers_do_not_hide_behind_a_strong_penalty(seed):
+    X, q, x = gaussian(160, 10, "real", seed)
+    y = np.random.default_rng(seed).normal(q, 0.003 * q.mean())
+    y[:8] *= 3
+    est = QuadraticInverseRegressorCV(thetas=4, cv=3, robust=True).fit(X, y)
+    assert error(est.coef_, x) < 0.002
+
+
+def test_a_path_scores_warm_and_cold_columns_as_it_does_each_alone(rng):
+    X = rng.standard_normal((60, 3))
+    Y = rng.normal((X @ rng.normal(0, 2, (3, 4))) ** 2, 0.1)
+    Y[:, 2] = rng.normal(Y[:, 2], Y[:, 2].std())  # too noisy to start from
+    est = QuadraticInverseRegressorCV(thetas=[0.1, 1], penalty="l2", cv=2, tol=1e-7)
+    left = [(1 - est.fit(X, y).cv_scores_) * y.var() for y in Y.T]
+    pooled = (1 - est.fit(X, Y).cv_scores_) * Y.var(axis=0).sum()
+    assert_allclose(pooled, np.sum(left, axis=0), rtol=1e-4)
+
+
 @pytest.mark.parametrize("columns", [1, 6])
 @pytest.mark.parametrize("seed", range(3))
 def test_one_blinding_row_does_not_hide_the_misfit_of_the_rest(seed, columns):

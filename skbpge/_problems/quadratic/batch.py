@@ -13,7 +13,7 @@ from ..._numeric import EPS, TINY, Array, total
 from ...engine import Point
 from ...engine._convex import Net
 from ...engine._stacked import Stacked
-from ..base import Settings, Solutions
+from ..base import MISFIT_FLOOR, Settings, Solutions
 from ..batch import Batch, solve_batch
 from .geometry import PLAIN_DAMPING
 from .loss import cosine
@@ -59,12 +59,14 @@ class QuadraticBatch(Batch):
     likelihood: Likelihood
     g: Net
     power: Array
+    floor_shares: Array
 
     def __post_init__(self) -> None:
         self.sizes = self.likelihood.size()
 
     def on(self, blocks: Array) -> QuadraticBatch:
-        return replace(self, likelihood=self.likelihood.on(blocks))
+        rows, shares = self.likelihood.on(blocks), self.floor_shares[blocks]
+        return replace(self, likelihood=rows, floor_shares=shares)
 
     def transform(self, x: Array) -> Array:
         return self.X.matrix @ x
@@ -98,7 +100,8 @@ class QuadraticBatch(Batch):
         slope = self.g.slope(point.x, point.gradient)
         stiffness = np.maximum(self.likelihood.stiffness(self.X.square(point.z)), TINY)
         square = total(slope, slope / self.power)
-        return cosine(square / stiffness, objectives, self.sizes, EPS)
+        floors = MISFIT_FLOOR * self.floor_shares
+        return cosine(square / stiffness, objectives, self.sizes, EPS, floors)
 
     def starts(self) -> Iterator[Array]:
         """Yield the spectral start of each problem, and then the next eigenvector's."""
@@ -116,7 +119,11 @@ class QuadraticBatch(Batch):
         ]
         middle = Amplitude(y, weights, smoothing=y + EXACT * level)
         rough = replace(
-            self, likelihood=middle, g=Net(), power=covariance.diagonal()[:, None]
+            self,
+            likelihood=middle,
+            g=Net(),
+            power=covariance.diagonal()[:, None],
+            floor_shares=np.ones_like(self.floor_shares),
         )
         settings = Settings(tol=ROUGH_TOL**0.5, max_iter=TRIAL_STEPS)
         for index in (-1, -min(1 + X.parts, len(whiten))):  # complex ones come in pairs

@@ -121,9 +121,7 @@ class QuadraticOptimality:
         )
 
 
-def cosine(
-    square: Any, objective: Any, size: Any, eps: float, floor: float = MISFIT_FLOOR
-) -> Any:
+def cosine(square: Any, objective: Any, size: Any, eps: float, floor: Any) -> Any:
     """Return that residual, given the squared norm of the scaled gradient."""
     length = np.maximum(np.sqrt(square) - 4 * eps * np.sqrt(size), 0.0)
     misfit = np.minimum(np.maximum(objective, floor * size), size)

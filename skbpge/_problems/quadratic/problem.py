@@ -116,11 +116,7 @@ class QuadraticProblem:
         """Minimise the objective."""
         is_batched = np.zeros(len(task), bool)
         if len(task) >= batch.FEWEST and task.reference is None:
-            excess, degree = task.y - task.background, self.likelihood.degree
-            is_batched = (excess * self.weights).max(axis=1) > 0
-            is_batched &= (
-                floor_share(excess, self.weights, degree, self.model.n_real) == 1
-            )
+            is_batched = ((task.y - task.background) * self.weights).max(axis=1) > 0
             is_batched &= True if task.start is None else task.start.any(axis=1)
         index, pieces = np.flatnonzero(is_batched), []
         if index.size:
@@ -173,7 +169,7 @@ class QuadraticProblem:
             else 0.0,
             outliers=outliers,
             left_out=left_out,
-            is_fair=search.verdict.is_fair(misfit),
+            is_credible=search.verdict.is_credible(misfit),
             is_useless=search.verdict.is_useless(misfit),
             is_outside_noise=search.verdict.is_outside_noise(misfit),
         )
@@ -295,7 +291,9 @@ class QuadraticProblem:
         )
         l2 = np.broadcast_to(getattr(net, "l2", 0.0), self.n_features).repeat(parts)
         power = self.plan.power.repeat(parts)[:, None]
-        loss = QuadraticBatch(self._real_rows, rows, Net(l2=l2[:, None]), power)
+        excess = task.y - task.background
+        shares = floor_share(excess, self.weights, rows.degree, self.model.n_real)
+        loss = QuadraticBatch(self._real_rows, rows, Net(l2=l2[:, None]), power, shares)
         verdict = Verdict.of(rows, self.model.n_real, self._is_stated)
         starts = loss.starts()
         if task.start is not None:
@@ -307,7 +305,7 @@ class QuadraticProblem:
                 "intercept": np.zeros(len(index)),
                 "outliers": np.zeros_like(left_out[index]),
                 "left_out": left_out[index],
-                "is_fair": verdict.is_fair(misfit)[index],
+                "is_credible": verdict.is_credible(misfit)[index],
                 "is_useless": np.zeros(len(index), bool),
                 "is_outside_noise": verdict.is_outside_noise(misfit)[index],
             }

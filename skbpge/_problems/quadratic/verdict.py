@@ -48,10 +48,17 @@ class Verdict:
 
     def is_within_noise(self, misfit: Any) -> Any:
         """Tell whether the stated noise accounts for just what is left."""
+        return (np.abs(self._excess(misfit)) <= 3) & self.is_fair(misfit)
+
+    def is_credible(self, misfit: Any) -> Any:
+        """Tell whether most is explained, or all that the stated noise allows."""
+        return self.is_fair(misfit) | (self._excess(misfit) <= 3)
+
+    def _excess(self, misfit: Any) -> Any:
+        """Return by how many deviations χ² exceeds its mean; infinity if unknown."""
         if self.chi_squared is None or not self.dof:
-            return np.zeros_like(misfit, bool)
-        miss = np.abs(self.chi_squared * misfit - self.dof)
-        return (miss <= 3 * (2 * self.dof) ** 0.5) & self.is_fair(misfit)
+            return np.full_like(misfit, np.inf, float)
+        return (self.chi_squared * misfit - self.dof) / (2 * self.dof) ** 0.5
 
     def is_outside_noise(self, misfit: Any) -> Any:
         """Tell whether far more is left than the stated noise accounts for."""
