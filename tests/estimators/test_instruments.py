@@ -205,6 +205,17 @@ def test_robust_finds_the_saturated_rows(seed):
     assert error(est.coef_, x) < 0.003
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_idle_unknowns_do_not_absorb_hot_rows(seed):
+    X, y, x = make_quadratic_inverse(
+        200, 120, density=0.04, noise=0.02, random_state=seed
+    )
+    y[:3] += 3 * y.max()
+    est = QuadraticInverseRegressor(10, robust=True).fit(X, y)
+    assert np.flatnonzero(est.outliers_).tolist() == [0, 1, 2]
+    assert error(est.coef_, x) < 0.05
+
+
 @pytest.mark.parametrize("seed", [0, 4, 6])
 def test_a_wrong_minimum_does_not_last_along_the_path(seed):
     X, q, x = gaussian(200, 10, "real", seed)

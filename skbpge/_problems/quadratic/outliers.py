@@ -43,10 +43,10 @@ class Trimming:
         y, used = self._rows.y, self._weights > 0
         fits = [self._from(start(y), np.zeros(len(y), bool))]
         search = self.without(fits[0][1])
-        if not search.verdict.is_fair(
-            search.loss.misfit(Point(search.loss, fits[0][0]))
-        ):
-            # So many rows may be hot that the start follows them.
+        misfit = search.loss.misfit(Point(search.loss, fits[0][0]))
+        if search.loss.term.is_sparse or not search.verdict.is_fair(misfit):
+            # The start may follow the hot rows: if they are many, or if the unknowns
+            # that a sparse signal leaves idle can make even a fair fit of them.
             top = np.quantile(np.abs(y[used]), 1 - DISTRUSTED)
             fits.append(
                 self._from(start(np.clip(y, -top, top)), used & (np.abs(y) > top))
