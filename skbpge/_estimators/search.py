@@ -44,22 +44,23 @@ class BaseSearch(BaseInverseRegressor):
         notify: Notify | None,
     ) -> None:
         folds = self._folds(data)
-        if getattr(self, "robust", False):
-            term, task = self._robust_search(
-                data, problem, task, folds, settings, notify
-            )
-        else:
-            term, task = self._search(data, problem, task, folds, settings, notify)
-        self._solve(data, problem, task, term, settings, notify)
 
-    def _robust_search(
+        def search(folds: list[Fold]) -> tuple[Term, Task]:
+            return self._search(data, problem, task, folds, settings, notify)
+
+        if getattr(self, "robust", False):
+            term, warm = self._robustly(search, folds, problem, task, settings)
+        else:
+            term, warm = search(folds)
+        self._solve(data, problem, warm, term, settings, notify)
+
+    def _robustly(
         self,
-        data: Data,
+        search: Callable[[list[Fold]], tuple[Term, Task]],
+        folds: list[Fold],
         problem: Problem,
         task: Task,
-        folds: list[Fold],
         settings: Settings,
-        notify: Notify | None,
     ) -> tuple[Term, Task]:
         """Search with the outliers replaced, as they would drown the scores.
 
@@ -74,8 +75,9 @@ class BaseSearch(BaseInverseRegressor):
                 break
             mended = np.where(outliers, problem.predict(fit, task), task.y)
             known = outliers
-            folds = [replace(fold, train_y=mended, test_y=mended) for fold in folds]
-            term, warm = self._search(data, problem, task, folds, settings, notify)
+            term, warm = search(
+                [replace(f, train_y=mended, test_y=mended) for f in folds]
+            )
         return term, warm
 
     def _search(
