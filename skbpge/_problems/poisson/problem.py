@@ -250,26 +250,21 @@ class PoissonProblem:
             return Point(loss, x if loss.term.is_net else projected(program.g, x))
 
         def is_inside(point: Point) -> bool:
-            return math.isfinite(point.value) and bool(
-                not is_burg or point.x[live].all()
-            )
+            is_positive = not is_burg or bool(point.x[live].all())
+            return is_positive and math.isfinite(point.value)
 
         start = at(x)
-        if not is_inside(start) or (
-            not is_burg and loss.likelihood.is_starved(start.z)
-        ):
-            nudged = at(x + LEAST_SHARE * unit)
-            start = (
-                start if is_inside(start) and start.value <= nudged.value else nudged
-            )
-        if is_inside(start):
+        if is_inside(start) and (is_burg or not loss.likelihood.is_starved(start.z)):
             return start
+        nudged = at(x + LEAST_SHARE * unit)
+        if inside := [point for point in (start, nudged) if is_inside(point)]:
+            return min(inside, key=lambda point: point.value)
         if math.isfinite(Point(loss, unit, program.image).value):
             raise ValueError(
                 "penalty holds at zero all the unknowns that could explain some "
                 "counts. Relax it, give a background, or set fit_intercept=True."
             )
-        return start  # an overflow, which the engine reports
+        return nudged  # an overflow, which the engine reports
 
 
 def _as_published(

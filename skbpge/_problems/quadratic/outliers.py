@@ -79,8 +79,9 @@ class Trimming:
             return x, mask
         bar = TRIM * self._miss(x, mask)
         other = self._refit(x, doubted)[0], doubted
-        if self._miss(*other) < bar:
-            other = self._from(*self.settled(*other, is_even=True))
+        if not self._miss(*other) < bar:
+            return x, mask
+        other = self._from(*self.settled(*other, is_even=True))
         return other if self._miss(*other) < bar else (x, mask)
 
     def _from(self, x: Array, mask: Array) -> tuple[Array, Array]:
