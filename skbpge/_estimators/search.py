@@ -262,9 +262,9 @@ class PoissonInverseRegressorCV(BaseSearch, BasePoisson):
 class QuadraticInverseRegressorCV(BaseSearch, BaseQuadratic):
     """:class:`QuadraticInverseRegressor`, with θ chosen by cross-validation.
 
-    Each fold follows a warm-started path of falling θ, scaled by the fold's share of
-    the weight. The θ with the least pooled held-out error is then fitted to all the
-    data.
+    Each fold follows a path of falling θ, scaled by the fold's share of the weight,
+    and warm-started from fits that explain the data. The θ with the least pooled
+    held-out error is then fitted to all the data.
 
     Parameters
     ----------

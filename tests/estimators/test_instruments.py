@@ -217,7 +217,7 @@ def test_idle_unknowns_do_not_absorb_hot_rows(seed):
 
 
 @pytest.mark.parametrize("seed", [0, 4, 6])
-def test_a_wrong_minimum_does_not_last_along_the_path(seed):
+def test_hot_rows_do_not_mislead_a_robust_search(seed):
     X, q, x = gaussian(200, 10, "real", seed)
     y = np.random.default_rng(seed).normal(q, 0.01 * q.mean())
     y[:4] += 20 * q.max()
@@ -233,6 +233,14 @@ def test_outliers_do_not_hide_behind_a_strong_penalty(seed):
     y[:8] *= 3
     est = QuadraticInverseRegressorCV(thetas=4, cv=3, robust=True).fit(X, y)
     assert error(est.coef_, x) < 0.002
+
+
+def test_a_wrong_minimum_does_not_last_along_the_path():
+    rng = np.random.default_rng(273)  # where a strong θ leads the folds into one
+    X, x = rng.standard_normal((40, 10)), rng.standard_normal(10)
+    q = (X @ x) ** 2
+    est = QuadraticInverseRegressorCV(thetas=4, cv=3, penalty="tv")
+    assert error(est.fit(X, rng.normal(q, 0.01 * q.mean())).coef_, x) < 0.01
 
 
 def test_a_path_scores_warm_and_cold_columns_as_it_does_each_alone(rng):
