@@ -1,6 +1,5 @@
 """Runs of rows of a CSR matrix, multiplied where they lie."""
 
-import copy
 from functools import lru_cache, partial, reduce
 from itertools import pairwise
 from operator import iadd, matmul
@@ -54,9 +53,12 @@ def joined(matrix: Any, runs: list[tuple[int, int]]) -> Subset:
 
 def _views(matrix: Any, pointers: Array) -> list[Any]:
     """Return the rows between these pointers and their transpose, for products only."""
-    views = [*map(copy.copy, _blanks(len(pointers) - 1, matrix.shape[1]))]
-    for view in views:  # the constructors would copy the entries
+    views = []
+    for blank in _blanks(len(pointers) - 1, matrix.shape[1]):
+        view = object.__new__(type(blank))  # the constructor would copy the entries
+        vars(view).update(vars(blank))
         view.data, view.indices, view.indptr = matrix.data, matrix.indices, pointers
+        views.append(view)
     return views
 
 
