@@ -86,7 +86,7 @@ class Dense(Design):
             and self.matrix.strides[1] == self.matrix.itemsize
         ):
             real = self.matrix.view(self.matrix.real.dtype)
-            power = double(np.einsum("ij,ij->i", real, real))
+            power = double((real[:, None] @ real[:, :, None]).ravel())
             if real.itemsize == 8 or _is_safe_in_single(power):
                 return weights[0] * power
         blocks = row_blocks(*self.shape)

@@ -29,7 +29,9 @@ def undetermined(
     matrix = model.pull_and_gram(z, used, used / np.sqrt(sizes + TINY))[1]
     is_free = model.reference is None
     mask = ~live | loose(matrix, x, is_free, rng)
-    if is_free and not model.is_complex:  # unlinked groups each have their own sign
+    # Unlinked groups each have their own sign. In most dense X, one unknown links all.
+    is_linked = not sparse.issparse(matrix) and matrix[0].all()
+    if is_free and not (model.is_complex or is_linked):
         labels = connected_components(sparse.csr_array(matrix != 0), directed=False)[1]
         mask |= labels != np.bincount(labels, live).argmax()
     return mask
@@ -42,12 +44,10 @@ def loose(matrix: Any, x: Array, is_free: bool, rng: np.random.Generator) -> Arr
     """
     parts = matrix.shape[0] // len(x)
     root = np.sqrt(matrix.diagonal().reshape(-1, parts).sum(axis=1)) + TINY**0.25
-    unit = sparse.diags_array(1 / root.repeat(parts))
-    ridge = sparse.diags_array(np.full(matrix.shape[0], RESOLVED))
-    solve, v = (
-        factored(unit @ matrix @ unit + ridge),
-        rng.standard_normal(matrix.shape[0]),
-    )
+    unit = 1 / root.repeat(parts)
+    eye: Any = sparse.eye_array if sparse.issparse(matrix) else np.eye
+    solve = factored(matrix * unit * unit[:, None] + RESOLVED * eye(len(unit)))
+    v = rng.standard_normal(len(unit))
     for _ in range(4):  # inverse iteration leaves only the null space
         v = RESOLVED * solve(v)
     move, phase = v.view(x.dtype), 1j * x * root

@@ -5,15 +5,18 @@ several gradient steps, even from a random x. Noise stops it short of any optimu
 """
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
-from ..._costs import BLOCK
 from ..._numeric import EPS, PATIENCE, Array, inner
 from .frame import Frame
+from .verdict import EXACT
 
 # Steps over the length that suits one block best: more serve the next blocks too.
 RELAXATION = 1.3
+# Rows of a block, unless the unknowns are many: fewer gain little, and cost calls.
+HEIGHT = 256
 
 
 def in_turn(
@@ -32,33 +35,37 @@ def in_turn(
     unit, weights, targets = (
         a.astype(real.dtype) for a in (unit, weights, np.sqrt(y) / size + real.tiny)
     )
-    # Lower blocks gain next to nothing, and cost calls; but there must be several.
-    height = max(frame.model.n_real // 2, min(BLOCK // len(x), len(y)) // 8)
-    parts = (
-        np.array_split(a, len(y) // height or 1) for a in (matrix, targets, weights)
-    )
-    blocks, misses = list(zip(*parts, strict=True)), []
+    blocks = [(matrix[s], targets[s], weights[s]) for s in _spans(frame, len(y))]
+    floor, misses = max(4 * float(real.eps) ** 2, EPS / 40), []
     for _ in range(PATIENCE):
-        miss = 0.0
+        miss, is_close = 0.0, bool(misses) and misses[-1] <= EXACT**0.5
         for rows, target, weight in blocks:
             z = rows @ x
             length = np.abs(z)
             gap = target - length
             # A short z says little about its phase, and counts for less.
             pull = weight * gap / (target + length)
+            own = float((pull * length).dot(gap))
+            # The rows of a block have not been met for a pass, so they judge x fairly.
+            if is_close and 0 < own <= floor * len(z):
+                return size * x.astype(frame.model.dtype), [*misses, own / len(z)]
             way = (pull * z.conj()) @ rows
             way = unit * (way.conj() if is_complex else way.real)
-            own, square = float((pull * length).dot(gap)), float(np.vdot(way, way).real)
+            square = float(np.vdot(way, way).real)
             if square > 0:  # Polyak's step, which needs no L
                 way *= unit
                 x += (RELAXATION * own / square) * way
             miss += own / len(y)
         misses.append(miss)
-        if miss <= max(4 * float(real.eps) ** 2, EPS / 4):
-            break
         # Finding the signal takes longer the fewer rows there are. Then x settles fast.
         is_lost = len(misses) > 1 + PATIENCE * frame.model.n_real / frame.count
         is_stuck = miss > 0.3 * min(misses[:-3], default=math.inf)
-        if is_stuck if miss <= fair else is_lost:
+        if miss <= floor or (is_stuck if miss <= fair else is_lost):
             break
     return size * x.astype(frame.model.dtype), misses
+
+
+def _spans(frame: Frame, m: int) -> list[slice]:
+    """Cut m rows into several blocks."""
+    count = m // max(frame.model.n_real // 2, min(HEIGHT, m // 4)) or 1
+    return [slice(*ends) for ends in pairwise(m * k // count for k in range(count + 1))]
