@@ -36,7 +36,8 @@ def in_turn(
         a.astype(real.dtype) for a in (unit, weights, np.sqrt(y) / size + real.tiny)
     )
     blocks = [(matrix[s], targets[s], weights[s]) for s in _spans(frame, len(y))]
-    floor, misses = max(4 * float(real.eps) ** 2, EPS / 40), []
+    floor = max(4 * float(real.eps) ** 2, EPS / 40)
+    misses: list[float] = []
     for _ in range(PATIENCE):
         miss, is_close = 0.0, bool(misses) and misses[-1] <= EXACT**0.5
         for rows, target, weight in blocks:
