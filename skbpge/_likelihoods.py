@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy.special import kl_div
 
-from ._numeric import EPS, TINY, Array, total
+from ._numeric import EPS, SAMPLE, TINY, Array, total
 
 # A mean may fall this far below its count in a step: lower is safer, and slower.
 DEEPEST = 30.0
@@ -221,11 +221,19 @@ class Poisson(Likelihood):
         return np.divide(self.counts, mean, out=mean)
 
     def value(self, s: Array) -> Any:
-        logs, gap = self.mean(s), self._excess - s
-        is_inside = logs.min(axis=0) > 0
-        np.divide(gap, logs, out=logs)
-        np.log1p(np.maximum(logs, EPS - 1, out=logs), out=logs)
-        misfit = np.maximum(total(self.counts, logs) - total(self.weights, gap), 0.0)
+        ratio, gap = self.mean(s), self._excess - s
+        is_inside, linear = ratio.min(axis=0) > 0, total(self.weights, gap)
+        np.maximum(np.divide(gap, ratio, out=ratio), EPS - 1, out=ratio)
+        # On the large ratios of few counts, log takes half the time of log1p. It errs
+        # by eps for each count, which a misfit well above any one count covers.
+        if s.ndim == 1 and is_inside and np.abs(ratio[::SAMPLE]).mean() > 0.1:
+            logs = np.log(np.add(ratio, 1, out=gap), out=gap)
+            misfit = total(self.counts, logs) - linear
+            if misfit > 16 * self.counts.max():
+                return misfit + self.constant
+        misfit = np.maximum(
+            total(self.counts, np.log1p(ratio, out=ratio)) - linear, 0.0
+        )
         return np.where(is_inside, misfit + self.constant, np.inf)[()]
 
     def slope(self, s: Array) -> Array:
