@@ -58,14 +58,15 @@ class Driver:
             position, objective = it.position, it.step.objective
             # The gradient at y is at hand; that at x costs a product, so it confirms.
             residual = measure(it.y, objective)
-            if residual <= self.tol:
+            gain, tol = it.last.objective - objective, self.tol
+            if residual <= tol or position.h._has_landed(gain, objective, tol):
                 residual = measure(it.step.point, objective)
             elapsed = perf_counter() - self.began
             row = [objective, residual, it.step.size, it.beta, elapsed]
             self.rows.append(row if it.lyapunov is None else [*row, it.lyapunov])
             if self.callback and self.callback(self._state(shown(it.step.point.x))):
                 return position, "callback"
-            if rule_holds(self.stopping, it, residual, self.tol):
+            if rule_holds(self.stopping, it, residual, tol):
                 return position, self.stopping
             if len(self.rows) == self.max_iter:
                 return position, "max_iter"

@@ -52,6 +52,10 @@ class Kernel(ABC):
         """Tell whether h cut the step from y to x so short that more must follow."""
         return False
 
+    def _has_landed(self, gain: float, objective: float, tol: float) -> bool:
+        """Tell whether a step that gained so much is known to leave next to nothing."""
+        return False
+
     def _for_constant(self, constant: float) -> Kernel:
         """Return the kernel to pair with this L; most do not depend on it."""
         return self

@@ -78,7 +78,8 @@ class Geometry(newton.Switch):
             return start
         loss, g = grams.program.loss, grams.program.g
         gradient, h = grams.sample.gradient(start.z), self.newton(start, 1.0)
-        x, before = h.step(start.x, gradient, 1.0, g), start.value + g.value(start.x)
+        x = h.step(start.x, gradient, 1.0, g)
+        before = grams.sample.value(start.z) + g.value(start.x)
         # This step errs by a share of the noise, a whole one by as much of its gain.
         if not h.distance(x, start.x) > before / 2:
             return start

@@ -18,7 +18,7 @@ from ...engine import Point
 from ...engine._subproblem import block
 from .. import newton
 from .program import Program
-from .sample import RowSample
+from .sample import RowSample, corrected
 from .support import to_move, with_spares
 
 # What a step on a fresh matrix leaves of the residual: less makes fresh ones oftener.
@@ -50,7 +50,9 @@ class Grams:
         # An FFT's noise hides short steps, so only Newton's own leap past it.
         self._may_save = is_thrifty and is_apart and is_dear and not design.noise
         self._kept: Gram | None = None
-        self._is_stale, self._residual = False, math.inf
+        self._is_stale = False
+        self._previous: Point | None = None
+        self._residuals = math.inf, math.inf  # at the last two points
 
     @cached_property
     def sample(self) -> RowSample | None:
@@ -82,6 +84,10 @@ class Grams:
         if self._kept is None:
             matrix = self._fresh(point, wanted if len(wanted) < n else None)
             self._kept = Gram(matrix, wanted, self._rows(point)[1])
+        elif self.sample and self._previous and self._previous.has_gradient:
+            matrix = corrected(self._kept.matrix, self._previous, point)
+            self._kept = self._kept._replace(matrix=matrix)
+        self._previous = point if self.sample else None
         if needed is None:
             return self._kept.matrix.copy(), None
         places = np.flatnonzero(np.isin(self._kept.columns, wanted))
@@ -106,12 +112,16 @@ class Grams:
 
     def _judge(self, point: Point, constant: float) -> None:
         """End a shortcut if the last step was much worse than Newton's."""
-        residual, before = norm(self.program.slopes(point)), self._residual
-        self._residual = residual
-        if self._kept and (self.sample or self._is_stale):
-            limit = SLOWEST_FALL if self.sample else self._tolerance(self._kept)
-            if constant > 1 or residual > limit * before:
-                self.sample = self._kept = None
+        residual, (older, before) = norm(self.program.slopes(point)), self._residuals
+        self._residuals = before, residual
+        if not (self._kept and (self.sample or self._is_stale)):
+            return
+        if self.sample:  # whose steps may leave more in the stiffest direction, once
+            limit = SLOWEST_FALL * max(before, SLOWEST_FALL * older)
+        else:
+            limit = self._tolerance(self._kept) * before
+        if constant > 1 or residual > limit:
+            self.sample = self._kept = None
 
     def _serves(self, kept: Gram, point: Point, needed: Array | None) -> bool:
         """Tell whether a matrix has these columns, and about this point's curvature."""

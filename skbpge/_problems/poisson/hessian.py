@@ -1,5 +1,7 @@
 """The Poisson problem's Hessian kernel."""
 
+from typing import Any
+
 import numpy as np
 
 from ...engine import Kernel, Point
@@ -23,4 +25,17 @@ class Hessian:
         floor = floor if support is None else floor[support]
         self.damping = newton.next_damping(self.damping, constant, loss.eps)
         extra = self.damping * np.maximum(matrix.diagonal(), floor)
-        return newton.Damped(matrix, extra, loss, program.unit > 0, support)
+        parts = matrix, extra, loss, program.unit > 0, support
+        sample = self.grams.sample
+        return Sampled(sample.error, *parts) if sample else newton.Damped(*parts)
+
+
+class Sampled(newton.Damped):
+    """A damped Hessian that is off by at most the share ``error`` in any direction."""
+
+    def __init__(self, error: float, *parts: Any) -> None:
+        super().__init__(*parts)
+        self.error = error
+
+    def _has_landed(self, gain: float, objective: float, tol: float) -> bool:
+        return gain * self.error**2 <= tol * tol * abs(objective)

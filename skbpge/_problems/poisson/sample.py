@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._likelihoods import Poisson
-from ..._numeric import Array
+from ..._numeric import EPS, Array, inner
 from ..._storage import Design
+from ...engine import Point
 from ..newton import iteration_cost
 from .program import Program
 
@@ -60,6 +61,10 @@ class RowSample:
         m, n = self.design.shape
         return 2 * math.sqrt(n / m)
 
+    def value(self, z: Array) -> float:
+        """Estimate the misfit, given the signal of all the rows."""
+        return self.likelihood.value(z[self.rows]) * (self.height / len(self.rows))
+
     def gradient(self, z: Array) -> Array:
         """Estimate the misfit's gradient, given the signal of all the rows."""
         slopes = self.likelihood.slope(z[self.rows])
@@ -68,8 +73,24 @@ class RowSample:
     def gram(self, curvature: Array) -> Array:
         """Estimate XᵀCX, given the sample's C."""
         m, n = self.design.shape
-        # By Marchenko and Pastur's law, the 3n centres the errors of its inverse.
-        return self.design.gram(np.sqrt(curvature * (self.height / (m - 3 * n))))
+        # By Marchenko and Pastur's law, the n takes the bias from its inverse.
+        return self.design.gram(np.sqrt(curvature * (self.height / (m - n))))
+
+
+def corrected(matrix: Array, before: Point, after: Point) -> Array:
+    """Give a Hessian the curvature that was met between two points, by BFGS's formula.
+
+    Its worst errors make up most of a step, so this removes those first.
+    """
+    move, met = after.x - before.x, after.gradient - before.gradient
+    expected = matrix @ move
+    true, own = inner(move, met), inner(move, expected)
+    # Along collinear columns, or in a tiny move, either may be mere rounding.
+    is_resolved = own > EPS**0.5 * inner(matrix.diagonal() * move, move)
+    if not (is_resolved and own / 4 < true < 4 * own):
+        return matrix
+    gained, lost = met / math.sqrt(true), expected / math.sqrt(own)
+    return matrix + np.outer(gained, gained) - np.outer(lost, lost)
 
 
 def _worth_a_step(design: Design) -> float:
