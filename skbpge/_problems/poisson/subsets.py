@@ -72,7 +72,7 @@ class Passes(Rule):
         program, x = self.program, start.x
         none = Anchor(np.zeros(len(start.z)), np.zeros(len(x)))
         # On a flat image a penalty is so stiff that edges could not form.
-        plain = self._length // 2 if self.may_repeat else self._length
+        plain = 3 * self._length // 4 if self.may_repeat else self._length
         friction = FIRST_FRICTION if self.may_repeat else FRICTION
         for k in range(self._length):
             if k <= plain:
