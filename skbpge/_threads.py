@@ -1,5 +1,6 @@
 """How many threads a job may use, and running its parts on them."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -39,6 +40,7 @@ class Pool:
     """Threads that wait for jobs. An executor's futures cost as much as a small job."""
 
     def __init__(self) -> None:
+        self.process = os.getpid()
         self._jobs: SimpleQueue[Any] = SimpleQueue()
         self._threads: list[threading.Thread] = []
 
@@ -78,7 +80,8 @@ class Pool:
 @contextmanager
 def pooled() -> Iterator[Pool]:
     """Keep the threads of ``in_threads`` for as long as this is open, and no longer."""
-    if (pool := _POOL.get(None)) is not None:
+    pool = _POOL.get(None)
+    if pool and pool.process == os.getpid():  # a fork copies a pool, but no threads
         yield pool
         return
     token = _POOL.set(pool := Pool())
