@@ -226,14 +226,14 @@ class Poisson(Likelihood):
         np.maximum(np.divide(gap, ratio, out=ratio), EPS - 1, out=ratio)
         # On the large ratios of few counts, log takes half the time of log1p. It errs
         # by eps for each count, which a misfit well above any one count covers.
-        if s.ndim == 1 and is_inside and np.abs(ratio[::SAMPLE]).mean() > 0.1:
+        is_long = s.ndim == 1 and len(s) > 10 * SAMPLE
+        if is_long and is_inside and np.abs(ratio[::SAMPLE]).mean() > 0.1:
             logs = np.log(np.add(ratio, 1, out=gap), out=gap)
             misfit = total(self.counts, logs) - linear
             if misfit > 16 * self.counts.max():
                 return misfit + self.constant
-        misfit = np.maximum(
-            total(self.counts, np.log1p(ratio, out=ratio)) - linear, 0.0
-        )
+        logs = np.log1p(ratio, out=ratio)
+        misfit = np.maximum(total(self.counts, logs) - linear, 0.0)
         return np.where(is_inside, misfit + self.constant, np.inf)[()]
 
     def slope(self, s: Array) -> Array:

@@ -1,13 +1,19 @@
 """The shortcuts for an X with rows to spare, which must not change the answer."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from helpers import error, poisson_optimum
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import kl_div
 
 from skbpge import PoissonInverseRegressor, QuadraticInverseRegressor
+from skbpge._likelihoods import Poisson
+from skbpge._problems.poisson.sample import corrected
 from skbpge._problems.quadratic.starts import RankOneStarts
 from skbpge._storage.dense import Dense
-from skbpge.datasets import make_quadratic_inverse
+from skbpge.datasets import make_poisson_inverse, make_quadratic_inverse
 
 
 @pytest.fixture
@@ -48,6 +54,44 @@ def test_a_sample_that_misses_a_column_gives_way(kind, heights, rng):
     assert est.converged_
     assert est.objective_ == pytest.approx(poisson_optimum(X, y)[0], rel=1e-8)
     assert heights[-1] == len(X)
+
+
+def test_one_slow_residual_does_not_bring_in_all_the_rows(heights):
+    X, y, _ = make_poisson_inverse(57457, 38, scale=875, random_state=8)
+    est = PoissonInverseRegressor().fit(X, y)
+    assert max(heights) < len(X) / 2
+    assert est.n_iter_ <= 4
+    exact = PoissonInverseRegressor(kernel="hessian", tol=1e-8).fit(X, y)
+    assert est.objective_ == pytest.approx(exact.objective_, rel=1e-8)
+
+
+def test_a_corrected_hessian_has_the_curvature_that_was_met(rng):
+    rows = rng.standard_normal((400, 6))
+    true, sampled = rows.T @ rows, 10 * rows[:40].T @ rows[:40]
+    a, b = (SimpleNamespace(x=x, gradient=true @ x) for x in rng.random((2, 6)))
+    matrix = corrected(sampled, a, b)
+    assert_allclose(matrix @ (b.x - a.x), true @ (b.x - a.x))
+    assert np.linalg.eigvalsh(matrix).min() > 0
+
+
+@pytest.mark.parametrize("move", [[0, 0], [1, -1], [1, -1 + 1e-7]])
+def test_a_move_between_equal_columns_corrects_nothing(move):
+    matrix = np.ones((2, 2))
+    a, b = (
+        SimpleNamespace(x=x, gradient=2 * matrix @ x) for x in np.array([[0, 0], move])
+    )
+    assert_array_equal(corrected(matrix, a, b), matrix)
+
+
+@pytest.mark.parametrize("brightest", [3.0, 1e13])
+def test_the_misfit_of_few_counts_is_exact_beside_a_bright_row(brightest, rng):
+    mean = rng.uniform(0.5, 4, 5000)
+    y = rng.poisson(mean).astype(float)
+    y[1], mean[1] = brightest, brightest + 3
+    bright = 3 - brightest * np.log1p(3 / brightest)
+    expected = np.delete(kl_div(y, mean), 1).sum() + bright
+    found = Poisson(y, np.ones(len(y))).value(mean)
+    assert found == pytest.approx(expected, rel=1e-12)
 
 
 def test_the_sample_gives_a_start(rng):
@@ -128,7 +172,13 @@ def test_only_a_slow_fit_copies_its_columns(m, d, is_slow, monkeypatch, rng):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     ("m", "d", "field"),
-    [(1000, 300, "real"), (1000, 150, "complex"), (24000, 50, "real")],
+    [
+        (1000, 300, "real"),
+        (1000, 150, "complex"),
+        (24000, 50, "real"),
+        (400, 60, "real"),
+        (400, 30, "complex"),
+    ],
 )
 def test_kaczmarz_alone_finds_the_signal(m, d, field, seed, monkeypatch):
     X, y, x = make_quadratic_inverse(m, d, density=1, field=field, random_state=seed)

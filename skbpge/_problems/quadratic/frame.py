@@ -75,10 +75,8 @@ class Frame:
         """
         design, whole = self.model.design, self._whole
         # With so few unknowns, Newton's steps end the fit as soon from any start.
-        is_tiny = (
-            whole.cost < CALL_COST / 2 and self.model.n_real <= newton.FEW_UNKNOWNS
-        )
-        if not isinstance(design, Dense) or is_tiny:
+        is_narrow = self.model.n_real <= newton.FEW_UNKNOWNS
+        if not isinstance(design, Dense) or (is_narrow and whole.cost < CALL_COST / 2):
             return []
         if self.stride == 1 or design.eps == whole.eps:
             return [design.matrix]

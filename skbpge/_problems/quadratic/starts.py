@@ -90,7 +90,7 @@ class RankOneStarts:
         yield self.spectral()
 
     def quick(self) -> Iterator[Start]:
-        """Yield Kaczmarz's start, if X is large with rows to spare, and it succeeds."""
+        """Yield Kaczmarz's start, if X has rows to spare, and it succeeds."""
         frame, model, design = self.frame, self.model, self.model.design
         is_ample = frame.count >= PLENTY * model.n_real
         # On real rows, no step would leave the reals.
