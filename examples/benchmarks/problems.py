@@ -198,7 +198,28 @@ OTHERS = [
     (gaussian, 4000, 800, "real", 21),
     (tomo, "coins", 112, 100, 1e6, 22),
 ]
-PROBLEMS = {
-    name: [partial(*row) for row in rows]
-    for name, rows in {**INSTANCES, "others": OTHERS}.items()
-}
+
+
+def drawn(seed):
+    """Return random sizes of the two kinds where the race is closest, from small up."""
+    rng = np.random.default_rng(seed)
+
+    def between(low, high):
+        return low * (high / low) ** rng.random()
+
+    tall, quadratic = [], []
+    for k, own in enumerate(rng.integers(2**31, size=12).tolist()):
+        d = int(between(15, 450))
+        m = max(int(between(1e6, 5e6) / d), 10 * d)
+        kind = (uniform, between(1, 1000)) if k % 2 else (peaked, rng.uniform(0.1, 0.9))
+        tall.append((kind[0], m, d, kind[1], own))
+        n = int(between(100, 1000))  # real unknowns
+        unknowns = (n // 2, "complex") if k % 2 else (n, "real")
+        quadratic.append((gaussian, int(n * between(3, 15)), *unknowns, own))
+    return {"drawn": tall, "q-drawn": quadratic}
+
+
+def problems(seed):
+    """Return the makers of each problem's instances; ``seed`` draws the random ones."""
+    kinds = {**INSTANCES, "others": OTHERS, **drawn(seed)}
+    return {name: [partial(*row) for row in rows] for name, rows in kinds.items()}

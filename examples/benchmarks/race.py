@@ -12,7 +12,7 @@ from time import perf_counter
 
 import numpy as np
 from peers import batch_em, peers_for
-from problems import INSTANCES, PROBLEMS, machine
+from problems import INSTANCES, machine, problems
 from scipy.stats import gmean
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
@@ -147,16 +147,17 @@ def seconds(t):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", help=f"any of {', '.join(PROBLEMS)}")
+    parser.add_argument("problems", nargs="*", help=f"any of {', '.join(problems(0))}")
     parser.add_argument("--repeats", type=int, default=2)
     parser.add_argument("--cap", type=float, default=40, help="seconds for a peer")
     parser.add_argument("--only-lbfgsb", action="store_true")
+    parser.add_argument("--seed", type=int, default=0, help="for the drawn sizes")
     args = parser.parse_args()
     print(machine())
     print("problem       ours    peer  ratio default")
     table = []
     for name in args.problems or INSTANCES:
-        for make in PROBLEMS[name]:
+        for make in problems(args.seed)[name]:
             try:
                 problem = make()
             except (FileNotFoundError, ImportError) as reason:
@@ -169,7 +170,8 @@ def main():
             table.append(best / ours)
             ratios = "{:7.1f}{:8.1f}".format(*table[-1])
             print(
-                f"{name:10}{seconds(ours[0]):>8}{seconds(best):>8}{ratios}  {winner}",
+                f"{name:10}{seconds(ours[0]):>8}{seconds(best):>8}{ratios}  "
+                f"{winner}, {problem.X.shape[0]} x {problem.X.shape[1]}",
                 flush=True,
             )
     for label, summary in (
