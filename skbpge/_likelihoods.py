@@ -20,6 +20,9 @@ from ._numeric import EPS, SAMPLE, TINY, Array, total
 
 # A mean may fall this far below its count in a step: lower is safer, and slower.
 DEEPEST = 30.0
+# Means that change by less than this share get a bound for their divergence, which is
+# too high by about as much: more saves logarithms, and shortens steps.
+SLIGHT = 0.01
 # ε of the amplitude loss over the mean intensity: more rounds off the kink, and biases.
 AMPLITUDE_SMOOTHING = 1e-3
 
@@ -254,6 +257,10 @@ class Poisson(Likelihood):
     def divergence(self, s: Array, base: Array) -> Any:
         change = s - base
         change /= self.mean(base)
+        if s.ndim == 1 and (low := change.min()) > -SLIGHT and change.max() < SLIGHT:
+            # t − log(1 + t) ≤ t² / (2 + 2 min(t, 0)), which spares the logarithm.
+            change *= change
+            return total(self.counts, change) / (2 + 2 * min(low, 0.0))
         change -= np.log1p(change)
         return np.where(self.is_barred(s, base), np.inf, total(self.counts, change))[()]
 

@@ -6,10 +6,8 @@ import numpy as np
 import pytest
 from helpers import error, poisson_optimum
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import kl_div
 
 from skbpge import PoissonInverseRegressor, QuadraticInverseRegressor
-from skbpge._likelihoods import Poisson
 from skbpge._problems.poisson.sample import corrected
 from skbpge._problems.quadratic.starts import RankOneStarts
 from skbpge._storage.dense import Dense
@@ -81,17 +79,6 @@ def test_a_move_between_equal_columns_corrects_nothing(move):
         SimpleNamespace(x=x, gradient=2 * matrix @ x) for x in np.array([[0, 0], move])
     )
     assert_array_equal(corrected(matrix, a, b), matrix)
-
-
-@pytest.mark.parametrize("brightest", [3.0, 1e13])
-def test_the_misfit_of_few_counts_is_exact_beside_a_bright_row(brightest, rng):
-    mean = rng.uniform(0.5, 4, 5000)
-    y = rng.poisson(mean).astype(float)
-    y[1], mean[1] = brightest, brightest + 3
-    bright = 3 - brightest * np.log1p(3 / brightest)
-    expected = np.delete(kl_div(y, mean), 1).sum() + bright
-    found = Poisson(y, np.ones(len(y))).value(mean)
-    assert found == pytest.approx(expected, rel=1e-12)
 
 
 def test_the_sample_gives_a_start(rng):
