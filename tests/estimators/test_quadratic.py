@@ -177,8 +177,11 @@ def ac_network(n, rng):
 def test_ac_network_from_a_flat_start(n, seed):
     matrices, voltages = ac_network(n, np.random.default_rng(seed))
     y = [np.vdot(voltages, A @ voltages).real for A in matrices]
-    est = QuadraticInverseRegressor(init=np.ones(n)).fit(QuadraticForms(matrices), y)
+    steps = []
+    est = QuadraticInverseRegressor(init=np.ones(n), callback=steps.append)
+    est.fit(QuadraticForms(matrices), y)
     assert np.abs(align_phase(est.coef_, voltages) - voltages).max() < 1e-4
+    assert len(steps) < 200  # left alone, the largest crawls for 5,000
 
 
 def test_zero_is_kept_only_if_no_start_beats_it():

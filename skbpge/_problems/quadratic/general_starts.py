@@ -27,7 +27,8 @@ def general_starts(
 
     def start(x: Array, typical: Array) -> Start:
         x = rescaled(x, model(x), y, np.sqrt(evened(model, weights, typical) * weights))
-        return balanced(model, y, weights, x, typical) or Start(x)
+        even = balance(model, weights, typical)
+        return Start(x) if even is None else roughly_fitted(model, y, even, x)
 
     flat = np.ones(len(power), model.dtype), np.ones(len(power))
     if model.forms.is_sparse:  # as a network's are, whose voltages are all near one
@@ -39,23 +40,23 @@ def general_starts(
         yield start(random_vector(rng, power, model.is_complex), 1 / power)
 
 
-def balanced(
-    model: General, y: Array, weights: Array, x: Array, typical: Array | None = None
-) -> Start | None:
-    """Fit roughly with the forms weighted to one size; None if they have one already.
+def balance(model: General, weights: Array, typical: Array) -> Array | None:
+    """Return weights that give the forms one size; None if they have one already.
 
     Large forms otherwise drown small ones, as a network's powers do its voltages, and
     lead to wrong minima. ``typical`` is the expected size of each squared unknown.
     """
-    even = evened(
-        model, weights, abs2(x) + abs2(x).mean() if typical is None else typical
-    )
+    even = evened(model, weights, typical)
     used = even > 0
     gain = even[used] / weights[used]
     if not used.any() or gain.max() <= EVEN_NORMS**2 * gain.min():
         return None
-    d = len(x)
-    loss = QuadraticLoss(model, Intensity(y, even / gain.max()), Term((d,)))
+    return even / gain.max()
+
+
+def roughly_fitted(model: General, y: Array, weights: Array, x: Array) -> Start:
+    """Return where a short fit from x ends."""
+    loss = QuadraticLoss(model, Intensity(y, weights), Term((len(x),)))
     power = model.column_power(loss.weights)
     live = power > 0
     power[~live] = power.max()

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._costs import CALL_COST
 from ..._likelihoods import LIKELIHOODS, Poisson
-from ..._numeric import SAME, Array, abs2, as_real
+from ..._numeric import Array, abs2, as_real
 from ..._storage.design import Design
 from ...engine import Point, Result
 from ...engine._convex import Net
@@ -20,7 +20,6 @@ from ..term import Term
 from .batch import QuadraticBatch, RealRows, settled
 from .determinacy import undetermined
 from .frame import random_vector
-from .general_starts import balanced
 from .loss import QuadraticLoss, floor_share
 from .measurements import General, Measurements, RankOne
 from .outliers import Trimming
@@ -224,20 +223,15 @@ class QuadraticProblem:
     def _from_given(self, task: Task, search: Search) -> Result:
         assert task.start is not None
         x0 = self.model.in_field(task.start)
+        if search.settings.is_fixed:
+            return search.run(x0)
+        if isinstance(self.model, General) and self.n_init != 1 and not task.is_warm:
+            return search.with_balance(x0, self._signal(task))
         result = search.run(x0)
-        if search.settings.is_fixed or not is_finished(result):
-            return result
-        if task.is_warm:  # zero would trap a path of falling θ
-            if not search.is_trapped(result):
-                return result
+        if task.is_warm and is_finished(result) and search.is_trapped(result):
+            # Zero would trap a path of falling θ.
             return search.best(self._starts(task, search.loss.term), self.n_init)
-        if self.n_init == 1 or not isinstance(self.model, General):
-            return result
-        if search.is_good(result, search.misfit(result)):
-            return result
-        start = balanced(self.model, self._signal(task), search.loss.weights, x0)
-        again = result if start is None else search.run(start.x)
-        return again if again.objective < (1 - SAME) * result.objective else result
+        return result
 
     def _zero_is_optimal(self, task: Task) -> bool:
         y = (task.y - task.background)[self.weights > 0]

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..._costs import AFFORDABLE
-from ..._numeric import SAME, Array
+from ..._numeric import SAME, Array, abs2
 from ...engine import Convex, Point, QuarticKernel, Result
 from ..base import Settings
 from ..term import projected
 from .frame import Start, random_vector
-from .general_starts import reflections
+from .general_starts import balance, reflections, roughly_fitted
 from .geometry import geometry
 from .loss import QuadraticLoss, QuadraticOptimality
 from .measurements import General
@@ -26,6 +26,9 @@ from .verdict import EXACT, Verdict
 # The most starts of n_init="auto", or fewer dear ones: more rescue more, but slowly.
 # Sparse ones are cheaper, and get twice as many.
 MAX_STARTS = 20
+# The steps that any start gets to show its worth, and those after which a run is stuck.
+TRIAL = ROUGH_STEPS // 5
+STUCK = 2 * ROUGH_STEPS
 
 
 @dataclass(frozen=True)
@@ -132,7 +135,7 @@ class Search:
 
     def _from(self, start: Start, steps: float, rival: Result | None) -> Result:
         """Fit from a start, but past so many steps only if it is beating the rival."""
-        limit = int(min(self.settings.max_iter, max(steps, ROUGH_STEPS / 5)))
+        limit = int(min(self.settings.max_iter, max(steps, TRIAL)))
         runs = [
             self.run(x, start.z if x is start.x else None, max_iter=limit)
             for x in turned(self.loss, start.x)
@@ -141,6 +144,29 @@ class Search:
         is_cut = result.stop_reason == "max_iter" and limit < self.settings.max_iter
         is_ahead = rival is not None and result.objective < rival.objective
         return self.run(result.x) if is_cut and is_ahead else result
+
+    def with_balance(self, x0: Array, signal: Array) -> Result:
+        """Fit general forms from x0, and if that goes badly, by way of even weights."""
+        model = self.loss.model
+        assert isinstance(model, General)
+        even = balance(model, self.loss.weights, abs2(x0) + abs2(x0).mean())
+        if even is None:
+            return self.run(x0)
+        # Uneven forms can crawl to a wrong minimum for thousands of steps.
+        is_trial = self.settings.max_iter >= STUCK
+        limit = TRIAL if is_trial else self.settings.max_iter
+        result = self.run(x0, max_iter=limit)
+        is_cut = is_trial and result.stop_reason == "max_iter"
+        if not is_cut and (
+            not is_finished(result) or self.is_good(result, self.misfit(result))
+        ):
+            return result
+        other = self.run(roughly_fitted(model, signal, even, x0).x)
+        if is_cut and result.objective < other.objective:
+            result = self.run(x0)  # afresh, so that the history begins at x0
+        elif is_cut:
+            return other
+        return other if other.objective < (1 - SAME) * result.objective else result
 
     def _reflected(self, result: Result) -> Result:
         """Try the mirror images of a minimum that is not good."""
@@ -188,5 +214,5 @@ class Search:
 def is_finished(result: Result) -> bool:
     """Tell a fit that has settled from one that was cut short on purpose."""
     if result.stop_reason == "max_iter":
-        return result.n_iter >= 2 * ROUGH_STEPS  # so long a run is stuck
+        return result.n_iter >= STUCK
     return result.stop_reason in ("optimality", "stalled")
