@@ -316,6 +316,17 @@ def test_groups_of_real_unknowns_with_signs_of_their_own():
         QuadraticInverseRegressor().fit(X, X.sum(axis=1) ** 2)
 
 
+def test_one_row_of_many_determines_an_unknown(rng):
+    X = rng.standard_normal((200, 5))
+    X[:, 4] = X[:, 3]
+    with pytest.warns(UserWarning, match="cannot determine unknowns 3, 4:"):
+        QuadraticInverseRegressor().fit(X, X.sum(axis=1) ** 2)
+    X[1, 4] += 1  # which no sample of every k-th row holds
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        QuadraticInverseRegressor().fit(X, X.sum(axis=1) ** 2)
+
+
 def test_a_fit_far_outside_the_stated_noise_warns():
     y = LINE(VOLTAGES) * np.where(np.arange(18) == 14, -1, 1)
     with pytest.warns(UserWarning, match="inverse variances.*robust=True"):

@@ -9,16 +9,27 @@ from scipy.sparse.csgraph import connected_components
 from ..._numeric import RESOLVED, TINY, Array, abs2, as_real, norm
 from ...engine._hessian import factored
 from .frame import random_vector
-from .measurements import General, Measurements
+from .measurements import General, Measurements, RankOne
 
 
 def undetermined(
     model: Measurements, weights: Array, power: Array, live: Array
 ) -> Array:
-    """Return a mask of the unknowns that can change while no measurement does.
+    """Return a mask of the unknowns that can change while no measurement does."""
+    stride = len(weights) // (2 * model.n_real)
+    if isinstance(model, RankOne) and stride > 1:
+        design, stride = model.design.sketch(stride, False)
+        some = RankOne(design, model.is_complex)
+        if model.reference is not None:
+            some = some.with_reference(model.reference[::stride])
+        mask = _left_open(some, weights[::stride], power, live)
+        if stride == 1 or not mask.any():  # what some rows determine, all of them do
+            return mask
+    return _left_open(model, weights, power, live)
 
-    The Jacobian has the same rank at almost every x, so it is taken at a random one.
-    """
+
+def _left_open(model: Measurements, weights: Array, power: Array, live: Array) -> Array:
+    # The Jacobian has the same rank at almost every x, so it is taken at a random one.
     rng = np.random.default_rng(0)
     x = random_vector(rng, power, model.is_complex)
     z, used = model.transform(x), 1.0 * (weights > 0)
