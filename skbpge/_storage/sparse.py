@@ -111,7 +111,7 @@ class Sparse(Design):
         n = self._period if self._period >= 2 * count else 8 * count
         runs = [(i * m // n, (i + 1) * m // n) for i in range(k, n, count)]
         # Each thread takes its share there and back, and needs two runs to pay.
-        threads = min(_threads(3 * self.matrix.nnz // count), len(runs) // 2)
+        threads = min(_threads(2 * self.matrix.nnz // count), len(runs) // 2)
         return [joined(self.matrix, runs[j::threads]) for j in range(threads)]
 
     @property
