@@ -6,6 +6,8 @@ from scipy import sparse
 from sklearn.metrics import r2_score
 
 from skbpge import QuadraticInverseRegressor, align_phase
+from skbpge._problems.quadratic import search
+from skbpge._problems.quadratic.frame import Start
 from skbpge.datasets import make_quadratic_inverse
 from skbpge.operators import CodedDiffraction, QuadraticForms
 
@@ -182,6 +184,22 @@ def test_ac_network_from_a_flat_start(n, seed):
     est.fit(QuadraticForms(matrices), y)
     assert np.abs(align_phase(est.coef_, voltages) - voltages).max() < 1e-4
     assert len(steps) < 200  # left alone, the largest crawls for 5,000
+
+
+def test_no_run_follows_a_second_try_that_the_callback_stopped(monkeypatch):
+    matrices, voltages = ac_network(150, np.random.default_rng(0))
+    y = [np.vdot(voltages, A @ voltages).real for A in matrices]
+    # Back at the flat start, the second try is behind the first when it is stopped.
+    monkeypatch.setattr(search, "roughly_fitted", lambda *args: Start(args[-1]))
+    steps = []
+
+    def stop(state):
+        steps.append(state)
+        return len(steps) > search.TRIAL
+
+    est = QuadraticInverseRegressor(init=np.ones(150), callback=stop)
+    est.fit(QuadraticForms(matrices), y)
+    assert len(steps) == search.TRIAL + 1
 
 
 def test_zero_is_kept_only_if_no_start_beats_it():

@@ -162,10 +162,10 @@ class Search:
         ):
             return result
         other = self.run(roughly_fitted(model, signal, even, x0).x)
-        if is_cut and result.objective < other.objective:
+        if is_cut:
+            if other.stop_reason == "callback" or other.objective <= result.objective:
+                return other
             result = self.run(x0)  # afresh, so that the history begins at x0
-        elif is_cut:
-            return other
         return other if other.objective < (1 - SAME) * result.objective else result
 
     def _reflected(self, result: Result) -> Result:
