@@ -1,6 +1,7 @@
 """Data as people hold it, and arguments as they mistype them."""
 
 import copy
+from functools import cache
 
 import numpy as np
 import pytest
@@ -82,11 +83,16 @@ MATRICES = [
 ]
 
 
+@cache
+def plain_fit(est):
+    return clone(est).fit(X, Y)
+
+
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 @pytest.mark.parametrize("est", ESTIMATORS)
 @pytest.mark.parametrize("form", ARRAYS + MATRICES)
 def test_the_same_numbers_give_the_same_fit(form, est):
-    expected = clone(est).fit(X, Y)
+    expected = plain_fit(est)
     matrix, y = form(X), form(Y) if form in ARRAYS else Y
     fitted = clone(est).fit(matrix, y)
     assert_allclose(fitted.coef_, expected.coef_, rtol=1e-9)

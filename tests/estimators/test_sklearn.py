@@ -10,7 +10,12 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import (
+    check_fit_idempotent,
+    check_sample_weight_equivalence_on_dense_data,
+    check_sample_weight_equivalence_on_sparse_data,
+    parametrize_with_checks,
+)
 
 from skbpge import (
     PoissonInverseRegressor,
@@ -30,13 +35,25 @@ from skbpge.penalties import TotalVariation
         PoissonInverseRegressor(0.1, fit_intercept=True),
         QuadraticInverseRegressor(),
         PoissonInverseRegressorCV(),
-        QuadraticInverseRegressorCV(
-            thetas=[1e-3, 0.1], cv=2
-        ),  # the default is slow here
+        # No start fits these data, so the default would try many in every fold.
+        QuadraticInverseRegressorCV(thetas=[1e-3, 0.1], cv=2, n_init=1),
     ]
 )
 def test_contract(estimator, check):
     check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "check",
+    [
+        check_fit_idempotent,
+        check_sample_weight_equivalence_on_dense_data,
+        check_sample_weight_equivalence_on_sparse_data,
+    ],
+)
+def test_restarts_keep_the_contract(check):
+    check("restarts", QuadraticInverseRegressorCV(thetas=[1e-3, 0.1], cv=2))
 
 
 @pytest.mark.parametrize("in_pipeline", [False, True])
