@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._numeric import EPS, Array, abs2, as_real, double
-from .design import Design, block_gram, check_entries, row_blocks, surely_nonnegative
+from .design import (
+    ROW_SHARE,
+    Design,
+    block_gram,
+    check_entries,
+    row_blocks,
+    surely_nonnegative,
+)
 
 # Terms summed in single precision at a time: more lose digits, fewer need more calls.
 SINGLE_TERMS = 4096
@@ -112,7 +119,13 @@ class Dense(Design):
             return None
         if self.matrix.flags.c_contiguous:
             return Dense(double(self.matrix.take(index, axis=0)))
+        if self.matrix.flags.f_contiguous:
+            return Dense(double(self.matrix.T.take(index, axis=1).T))
         return Dense(double(self.matrix[index]))
+
+    def shortened(self, index: Array) -> Design | None:
+        pays = len(index) * self.shape[1] <= ROW_SHARE * self.cost
+        return self.rows(index) if pays else None
 
     def sketch(self, stride: int, single: bool) -> tuple[Design, int]:
         if self.matrix.flags.f_contiguous and (self.on_disk or stride < 4):

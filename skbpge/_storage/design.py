@@ -13,6 +13,10 @@ from .._checks import check_finite
 from .._costs import BLOCK, GEMM_COST
 from .._numeric import EPS, Array, as_real
 
+# Rows are copied to replace X if they cost at most this share of it: more speeds up
+# long fits, and charges short ones for the copy.
+ROW_SHARE = 0.6
+
 
 class Subset(NamedTuple):
     """Some rows of a real X, and the products with them."""
@@ -133,7 +137,11 @@ class Design(ABC):
         return None
 
     def rows(self, index: Array) -> Design | None:
-        """Return a copy of some rows, or None if that does not pay."""
+        """Return a copy of a sample of rows, or None if that does not pay."""
+        return None
+
+    def shortened(self, index: Array) -> Design | None:
+        """Return a copy of ascending rows to take X's place, or None if it is dear."""
         return None
 
     @property
@@ -234,6 +242,10 @@ class WithIntercept(Swept):
 
     def rows(self, index: Array) -> Design | None:
         base = self.base.rows(index)
+        return base and WithIntercept(base)
+
+    def shortened(self, index: Array) -> Design | None:
+        base = self.base.shortened(index)
         return base and WithIntercept(base)
 
     @property

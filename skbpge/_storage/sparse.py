@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property, partial, reduce
+from itertools import pairwise
 from operator import iadd
 from typing import Any
 
@@ -10,11 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from .._costs import BLOCK, MEMORY
-from .._numeric import Array, abs2
+from .._numeric import SAMPLE, Array, abs2
 from .._threads import in_threads, threads_for
 from .bands import Bands, joined
 from .dense import apply
 from .design import (
+    ROW_SHARE,
     Design,
     Subset,
     block_gram,
@@ -105,30 +107,44 @@ class Sparse(Design):
             check_entries(self.matrix.data, nonnegative)
 
     def subset(self, k: int, count: int) -> list[Subset]:
-        m, d = self.shape
-        if not self._by_rows or m < 8 * count or self.matrix.nnz < 4 * count * d:
+        m = self.shape[0]
+        if not self._by_rows or m < 8 * count or self._depth < 4 * count:
             return []  # a subset must still see every column several times
-        n = self._period if self._period >= 2 * count else 8 * count
-        runs = [(i * m // n, (i + 1) * m // n) for i in range(k, n, count)]
+        edges = self._edges if len(self._edges) > 2 * count else _even(m, 8 * count)
+        runs = list(pairwise(edges))[k::count]
         # Each thread takes its share there and back, and needs two runs to pay.
         threads = min(_threads(2 * self.matrix.nnz // count), len(runs) // 2)
         return [joined(self.matrix, runs[j::threads]) for j in range(threads)]
 
     @property
     def n_views(self) -> int:
-        m, d = self.shape
         # With short rows, the search would cost more than products do.
-        may_have = self._by_rows and self.matrix.nnz >= 8 * m
-        return self._period if may_have and self._period * d <= self.matrix.nnz else 0
+        may_have = self._by_rows and self.matrix.nnz >= 8 * self.shape[0]
+        n = len(self._edges) - 1 if may_have else 0
+        return n if n <= self._depth else 0
 
     @cached_property
-    def _period(self) -> int:
-        """How often the rows' lengths repeat, as from view to view; 0 if they don't."""
+    def _depth(self) -> float:
+        """The mean number of rows that see a column."""
+        return self.matrix.nnz / self.shape[1]
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        """The bounds of the runs in which the rows' lengths repeat, as views' do."""
         swing = np.abs(np.fft.rfft(np.diff(self.matrix.indptr))[1:])
         # Each view costs a little to cut, so unless they are few it must be large.
         likely = swing[: max(128 * self.matrix.nnz // BLOCK, 128)]
         is_clear = likely.max(initial=0) > 10 * swing.mean()
-        return 1 + int(likely.argmax()) if is_clear else 0
+        return _even(self.shape[0], 1 + int(likely.argmax())) if is_clear else [0]
+
+    def shortened(self, index: Array) -> Design | None:
+        matrix = self.matrix
+        if self._by_rows:
+            share = np.diff(matrix.indptr)[index].sum() / max(matrix.nnz, 1)
+        else:  # counting them all would cost as much as the copy
+            rows = matrix.indices[:: 1 + matrix.nnz // SAMPLE**2]
+            share = np.isin(rows, index).sum() / max(len(rows), 1)
+        return Shortened(self, index) if share <= ROW_SHARE else None
 
     def columns(self, index: Array) -> Design | None:
         return Sparse(self._by_columns[:, index])
@@ -137,6 +153,26 @@ class Sparse(Design):
     def _by_columns(self) -> Any:
         """The matrix from which to take columns, which CSC gives ten times faster."""
         return self.matrix.tocsc() if self.matrix.nnz <= MEMORY else self.matrix
+
+
+class Shortened(Sparse):
+    """Some rows of a sparse matrix, which keep its views."""
+
+    def __init__(self, whole: Sparse, index: Array) -> None:
+        super().__init__(whole.matrix[index])
+        self._edges = [0]
+        if whole.n_views:  # whose subsets are no noisier for lack of the other rows
+            self._edges = np.unique(np.searchsorted(index, whole._edges)).tolist()
+            self._depth = whole._depth
+
+    @property
+    def n_views(self) -> int:
+        return len(self._edges) - 1
+
+
+def _even(m: int, count: int) -> list[int]:
+    """Return the bounds of so many equal runs of m rows."""
+    return [i * m // count for i in range(count + 1)]
 
 
 def _threads(entries: int) -> int:

@@ -95,8 +95,10 @@ class PoissonProblem:
         is_burg = settings.is_fixed or settings.kernel == "burg"
         program, left_out = self.program(task, term.at(task.level), is_burg)
         is_burg &= bool(program.unit.any())  # zero is out of that kernel's reach
+        is_published = is_burg or settings.is_fixed
+        program = program if is_published else program.lit()
         start = self.start(task, program, is_burg)
-        if is_burg or settings.is_fixed:
+        if is_published:
             result = _as_published(program, start, settings, is_burg)
             program = program.exact()
             point = Point(program.loss, result.x)

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._costs import CALL_COST
 from ..._likelihoods import Poisson
 from ..._numeric import Array, inner
 from ..._storage import Design
@@ -18,23 +20,45 @@ from .certificate import optimality
 from .rays import Rays
 
 
-class PoissonLoss(PenalisedLoss):
-    """f(x) = the likelihood of Xx."""
+class Dark(NamedTuple):
+    """The misfit of rows without counts: their total mean, which is linear in x."""
 
-    def __init__(self, design: Design, likelihood: Poisson, term: Term) -> None:
+    slope: Array
+    constant: float
+
+    def value(self, x: Array) -> float:
+        return inner(self.slope, x) + self.constant
+
+
+class PoissonLoss(PenalisedLoss):
+    """f(x) = the likelihood of Xx, plus that of any dark rows taken out of X."""
+
+    def __init__(
+        self, design: Design, likelihood: Poisson, term: Term, dark: Dark | None = None
+    ) -> None:
         super().__init__(term)
-        self.design, self.likelihood = design, likelihood
+        self.design, self.likelihood, self.dark = design, likelihood, dark
         self.size, self.eps = float(likelihood.size()), design.eps
 
     def transform(self, x: Array) -> Array:
         return self.design.forward(x)
 
     def misfit(self, point: Point) -> float:
-        point.cache["misfit"] = self.likelihood.value(point.z)
+        point.cache["misfit"] = self.likelihood.value(point.z) + self.dark_value(
+            point.x
+        )
         return point.cache["misfit"]
 
     def misfit_gradient(self, point: Point) -> Array:
-        return self.design.adjoint(self.likelihood.slope(point.z))
+        return self.with_dark(self.design.adjoint(self.likelihood.slope(point.z)))
+
+    def dark_value(self, x: Array) -> float:
+        """Return the misfit of the dark rows."""
+        return self.dark.value(x) if self.dark else 0.0
+
+    def with_dark(self, gradient: Array) -> Array:
+        """Complete a gradient over the rows of X."""
+        return gradient + self.dark.slope if self.dark else gradient
 
     def misfit_divergence(self, point: Point, base: Point) -> float:
         rows = self.likelihood
@@ -56,7 +80,7 @@ class PoissonLoss(PenalisedLoss):
             return self.design.sweep(vectors, scale)
         slope = self.likelihood.slope(point.z)
         gradient, *rest = self.design.sweep([slope, *vectors], scale)
-        point.gradient = self.with_penalty(point, gradient)
+        point.gradient = self.with_penalty(point, self.with_dark(gradient))
         return rest
 
 
@@ -104,10 +128,31 @@ class Program:
         if design is None:
             return None
         g, unit = restricted(self.g, columns, 0 * self.unit), self.unit[columns]
-        loss = PoissonLoss(design, self.loss.likelihood, Term(unit.shape))
+        dark = self.loss.dark
+        dark = dark and dark._replace(slope=dark.slope[columns])
+        loss = PoissonLoss(design, self.loss.likelihood, Term(unit.shape), dark)
         sums, price = self.sums[columns], self.price[columns]
         rays = self.rays and self.rays.on(columns)
         return Program(loss, g, unit, design.forward(unit), sums, price, lambda: rays)
+
+    def lit(self) -> Program:
+        """Return the same program on only the rows with counts, if that pays."""
+        whole, rows = self.loss.design, self.loss.likelihood
+        if whole.cost < CALL_COST or not self.loss.size or rows.counts.all():
+            return self
+        index = np.flatnonzero(rows.counts)
+        design = whole.shortened(index)
+        if design is None:
+            return self
+        # Subtracting the others from the sums would save a product, and lose digits.
+        weights = rows.weights * (rows.counts == 0)
+        slope = whole.exact().adjoint(weights)
+        dark = Dark(slope, float(np.sum(weights * rows.background)))
+        loss = PoissonLoss(design, rows.on(index), self.loss.term, dark)
+        if design.eps == whole.eps:
+            return replace(self, loss=loss, image=self.image[index])
+        sums = loss.with_dark(design.adjoint(loss.likelihood.weights)) * (self.sums > 0)
+        return replace(self, loss=loss, image=design.forward(self.unit), sums=sums)
 
     def exact(self) -> Program:
         """Return the program with products in double precision, where X allows it."""

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._likelihoods import Poisson
-from ..._numeric import EPS, Array, inner
+from ..._numeric import EPS, RESOLVED, Array, inner
 from ..._storage import Design
 from ...engine import Point
 from ..newton import iteration_cost
@@ -51,8 +51,12 @@ class RowSample:
         part = design.rows(rows)
         if part is None:
             return None
-        sums = part.adjoint(likelihood.weights[rows]) * (m / size)
-        is_like = np.abs(sums - program.sums) <= 0.5 * program.sums
+        sums, dark = (
+            part.adjoint(likelihood.weights[rows]) * (m / size),
+            program.loss.dark,
+        )
+        whole = np.abs(program.sums - dark.slope) if dark else program.sums
+        is_like = np.abs(sums - whole) <= 0.5 * whole + RESOLVED * program.sums
         return cls(part, likelihood.on(rows), rows, m) if is_like.all() else None
 
     @property

@@ -50,7 +50,9 @@ class Passes(Rule):
 
     def __init__(self, program: Program) -> None:
         self.program, design = program, program.loss.design
-        self._has_views = design.cost >= CALL_COST and design.n_views >= 12
+        # A scan that has lost its dark rows is cheaper, and no easier.
+        is_large = design.cost >= CALL_COST or program.loss.dark is not None
+        self._has_views = is_large and design.n_views >= 12
         self._count = _subset_count(design.n_views) if self._has_views else STEPS
         # An operator's subsets may be large copies, so those are cut anew.
         self._subset = cache(design.subset) if design.stored else design.subset
@@ -70,7 +72,7 @@ class Passes(Rule):
         if not self._length:
             return start
         program, x = self.program, start.x
-        none = Anchor(np.zeros(len(start.z)), np.zeros(len(x)))
+        none = Anchor(np.zeros(len(start.z)), program.loss.with_dark(np.zeros(len(x))))
         # On a flat image a penalty is so stiff that edges could not form.
         plain = 3 * self._length // 4 if self.may_repeat else self._length
         friction = FIRST_FRICTION if self.may_repeat else FRICTION
@@ -151,8 +153,8 @@ class Passes(Rule):
 
         def lead() -> Array:  # this thread starts first, so it has time for more
             slope = change(parts[0])
+            slope += anchor.gradient
             if term.smooth is not None and not is_plain:
-                slope += anchor.gradient
                 term.add(slope, term.smooth.gradient(term.image(x)))
             return slope
 
