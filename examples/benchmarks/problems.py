@@ -110,6 +110,19 @@ def blur(name, n, sigma, peak, seed):
     return counted(X, peak * image / image.max(), seed, 1.0, 1e-4)
 
 
+def dim(kind, m, d, mean, seed):
+    """Under one count for each row, a tenth of them from the background."""
+    rng = np.random.default_rng(seed)
+    if kind == "scan":  # of m² pixels, from d views
+        X, x = projector(m, d), picture("coins", m).ravel()
+    elif kind == "sparse":
+        X = sparse.random_array((m, d), density=30 / d, format="csr", rng=rng)
+        x = rng.exponential(1, d) ** 2
+    else:
+        X, x = rng.random((m, d)) ** 3, rng.exponential(1, d) ** 2
+    return counted(X, 0.9 * mean * x / (X @ x).mean(), seed, 0.1 * mean)
+
+
 def tumours():
     data = np.load(DATA / "pcawg.npz")
     return Problem(data["A"].astype(float), data["B"].astype(float))
@@ -198,6 +211,15 @@ OTHERS = [
     (gaussian, 4000, 800, "real", 21),
     (tomo, "coins", 112, 100, 1e6, 22),
 ]
+# Photon-limited data, where most rows have no counts.
+DIM = [
+    (dim, "dense", 80000, 40, 0.1, 31),
+    (dim, "dense", 12000, 300, 0.5, 32),
+    (dim, "sparse", 150000, 2000, 0.08, 33),
+    (dim, "sparse", 60000, 1000, 0.4, 34),
+    (dim, "scan", 144, 180, 0.1, 35),
+    (dim, "scan", 96, 100, 0.4, 36),
+]
 
 
 def drawn(seed):
@@ -221,5 +243,5 @@ def drawn(seed):
 
 def problems(seed):
     """Return the makers of each problem's instances; ``seed`` draws the random ones."""
-    kinds = {**INSTANCES, "others": OTHERS, **drawn(seed)}
+    kinds = {**INSTANCES, "others": OTHERS, "dim": DIM, **drawn(seed)}
     return {name: [partial(*row) for row in rows] for name, rows in kinds.items()}

@@ -24,14 +24,30 @@ PICTURES = ["shepp_logan_phantom", "camera", "coins", "text", "moon", "cell"]
 STRENGTHS = {Roughness: 0.05, TotalVariation: 0.05, RelativeDifference: 0.1}
 
 
-class Scan:
-    """A scan of random size, views, counts, randoms, attenuation and smoothing."""
+def with_spots(image, rng):
+    """Return the middle of a picture, with six spots up to 30 times as bright."""
+    i, j = np.indices(image.shape) / len(image) - 0.5
+    image = image / image.mean() * (np.hypot(i / 0.4, j / 0.3) < 1)
+    for down, across in rng.uniform(-0.2, 0.2, (6, 2)):
+        spot = np.hypot(i - down, j - across) < rng.uniform(0.015, 0.04)
+        image += spot * 10 ** rng.uniform(0.5, 1.5)
+    return image
 
-    def __init__(self, name, rng):
+
+class Scan:
+    """A scan of random size, views, counts, randoms, attenuation and smoothing.
+
+    A harsh one has hot spots, a hundredth of the counts, and a wider range of θ.
+    """
+
+    def __init__(self, name, rng, is_harsh=False):
         self.n = n = int(rng.integers(64, 193))
         self.views = int(n * rng.uniform(0.5, 1.5))
         self.X, counts = projector(n, self.views), n * n * 10 ** rng.uniform(1.3, 3)
-        mean, self.exposure = self.X @ picture(name, n).ravel(), None
+        image, octaves = picture(name, n), 2
+        if is_harsh:
+            image, octaves, counts = with_spots(image, rng), 3.5, counts / 100
+        mean, self.exposure = self.X @ image.ravel(), None
         if rng.random() < 0.5:
             body = np.hypot(*np.indices((n, n)).reshape(2, -1) / n - 0.5) < 0.45
             seen = np.exp(-2.5 / n * (self.X @ body)) * rng.uniform(0.8, 1.2, len(mean))
@@ -43,7 +59,7 @@ class Scan:
         self.background = 10 ** rng.uniform(-2, -0.5) * counts / len(mean)
         self.y = rng.poisson(mean * counts / mean.sum() + self.background).astype(float)
         # The noise in a pixel falls as the root of the counts, and so should θ.
-        self.theta = 2 ** rng.uniform(-2, 2) * self.views * n / counts**0.5
+        self.theta = 2 ** rng.uniform(-octaves, octaves) * self.views * n / counts**0.5
 
     def fit(self, est):
         return est.fit(
@@ -132,10 +148,10 @@ def compare(scan, kind):
     return ratios
 
 
-def race(seed):
+def race(seed, is_harsh):
     print(" side views             penalty steps     ours     SVRG  from X pre-cut")
     rng = np.random.default_rng(seed)
-    scans = (Scan(name, rng) for name in 2 * PICTURES)
+    scans = (Scan(name, rng, is_harsh) for name in 2 * PICTURES)
     ratios = np.array([[compare(scan, kind) for kind in STRENGTHS] for scan in scans])
     for label, table in zip(("from X", "pre-cut"), ratios.T, strict=True):
         for kind, own in zip(STRENGTHS, table, strict=True):
@@ -166,9 +182,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--volume", action="store_true", help="the large one instead")
     parser.add_argument("--seed", type=int, default=7, help="which scans to draw")
+    parser.add_argument("--harsh", action="store_true", help="dim, with hot spots")
     arguments = parser.parse_args()
     print(machine())
     if arguments.volume:
         volume()
     else:
-        race(arguments.seed)
+        race(arguments.seed, arguments.harsh)

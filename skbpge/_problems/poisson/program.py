@@ -160,5 +160,5 @@ class Program:
         if design is loss.design:
             return self
         sums = design.adjoint(loss.likelihood.weights) * (self.sums > 0)
-        loss = PoissonLoss(design, loss.likelihood, loss.term)
+        loss = PoissonLoss(design, loss.likelihood, loss.term, loss.dark)
         return replace(self, loss=loss, sums=sums)
