@@ -1,4 +1,4 @@
-"""Folds as weights or thinned counts, so that X is never copied."""
+"""Folds as weights or thinned counts, so that all of them share one X."""
 
 from dataclasses import dataclass
 from numbers import Integral

@@ -156,12 +156,12 @@ class Sparse(Design):
 
 
 class Shortened(Sparse):
-    """Some rows of a sparse matrix, which keep its views."""
+    """The rows with counts of a sparse matrix, still cut by its views."""
 
     def __init__(self, whole: Sparse, index: Array) -> None:
         super().__init__(whole.matrix[index])
         self._edges = [0]
-        if whole.n_views:  # whose subsets are no noisier for lack of the other rows
+        if whole.n_views:  # whose subsets are no noisier without the dark rows
             self._edges = np.unique(np.searchsorted(index, whole._edges)).tolist()
             self._depth = whole._depth
 

@@ -94,6 +94,15 @@ def test_next_to_no_counts(n_counts, rng):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, sparse.csc_array])
+def test_counts_only_where_X_is_empty(form, rng):
+    X, y = rng.random((20000, 30)), np.zeros(20000)
+    X[:200], y[:200] = 0, 2
+    est = PoissonInverseRegressor().fit(form(X), y, background=0.01)
+    assert not est.coef_.any()
+    assert est.objective_ == pytest.approx(kl_div(y, 0.01).sum())
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, sparse.csc_array])
 def test_most_of_X_is_never_copied(form, heights, rng):
     X, signal = dim(8000, 60, rng, mean=2.0)
     y = rng.poisson(signal)

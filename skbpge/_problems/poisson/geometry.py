@@ -79,9 +79,8 @@ class Geometry(newton.Switch):
         loss, g = grams.program.loss, grams.program.g
         h = self.newton(start, 1.0)
         x = h.step(start.x, loss.with_dark(grams.sample.gradient(start.z)), 1.0, g)
-        before = (
-            grams.sample.value(start.z) + loss.dark_value(start.x) + g.value(start.x)
-        )
+        misfit = grams.sample.value(start.z) + loss.dark_value(start.x)
+        before = misfit + g.value(start.x)
         # This step errs by a share of the noise, a whole one by as much of its gain.
         if not h.distance(x, start.x) > before / 2:
             return start

@@ -26,9 +26,6 @@ class Dark(NamedTuple):
     slope: Array
     constant: float
 
-    def value(self, x: Array) -> float:
-        return inner(self.slope, x) + self.constant
-
 
 class PoissonLoss(PenalisedLoss):
     """f(x) = the likelihood of Xx, plus that of any dark rows taken out of X."""
@@ -44,9 +41,8 @@ class PoissonLoss(PenalisedLoss):
         return self.design.forward(x)
 
     def misfit(self, point: Point) -> float:
-        point.cache["misfit"] = self.likelihood.value(point.z) + self.dark_value(
-            point.x
-        )
+        lit = self.likelihood.value(point.z)
+        point.cache["misfit"] = lit + self.dark_value(point.x)
         return point.cache["misfit"]
 
     def misfit_gradient(self, point: Point) -> Array:
@@ -54,7 +50,7 @@ class PoissonLoss(PenalisedLoss):
 
     def dark_value(self, x: Array) -> float:
         """Return the misfit of the dark rows."""
-        return self.dark.value(x) if self.dark else 0.0
+        return inner(self.dark.slope, x) + self.dark.constant if self.dark else 0.0
 
     def with_dark(self, gradient: Array) -> Array:
         """Complete a gradient over the rows of X."""

@@ -51,10 +51,8 @@ class RowSample:
         part = design.rows(rows)
         if part is None:
             return None
-        sums, dark = (
-            part.adjoint(likelihood.weights[rows]) * (m / size),
-            program.loss.dark,
-        )
+        sums = part.adjoint(likelihood.weights[rows]) * (m / size)
+        dark = program.loss.dark
         whole = np.abs(program.sums - dark.slope) if dark else program.sums
         is_like = np.abs(sums - whole) <= 0.5 * whole + RESOLVED * program.sums
         return cls(part, likelihood.on(rows), rows, m) if is_like.all() else None
