@@ -147,14 +147,17 @@ class Program:
         loss = PoissonLoss(design, rows.on(index), self.loss.term, dark)
         if design.eps == whole.eps:
             return replace(self, loss=loss, image=self.image[index])
-        sums = loss.with_dark(design.adjoint(loss.likelihood.weights)) * (self.sums > 0)
-        return replace(self, loss=loss, image=design.forward(self.unit), sums=sums)
+        return replace(self._resummed(loss), image=design.forward(self.unit))
 
     def exact(self) -> Program:
         """Return the program with products in double precision, where X allows it."""
         loss, design = self.loss, self.loss.design.exact()
         if design is loss.design:
             return self
-        sums = design.adjoint(loss.likelihood.weights) * (self.sums > 0)
         loss = PoissonLoss(design, loss.likelihood, loss.term, loss.dark)
-        return replace(self, loss=loss, sums=sums)
+        return self._resummed(loss)
+
+    def _resummed(self, loss: PoissonLoss) -> Program:
+        """Take a more precise loss, and column sums to match."""
+        sums = loss.with_dark(loss.design.adjoint(loss.likelihood.weights))
+        return replace(self, loss=loss, sums=sums * (self.sums > 0))
