@@ -26,16 +26,20 @@ from .program import Program
 STEPS = 16
 # The most views of a subset: more cost more, for less noise than a pass can use.
 VIEWS = 8
-# The least that a step forgets of the last, times the data's share of the curvature:
-# less gets further, until it piles up the subsets' noise.
+# What a step of the start forgets of the last: less gets further, until it piles up
+# the subsets' noise.
 FRICTION = 0.1
 # Their steps over the safe length: more get further, but momentum allows only 4/3.
 LENGTH = 1.25
-# The friction of a start that passes will follow: less leaves them more of its noise.
+# The same if passes follow, times the data's share of each entry's curvature: less
+# leaves them more of the start's noise.
 FIRST_FRICTION = 0.5
 # Steps that share the penalty's curvature, and passes that share the misfit's: more
 # save work, and risk steps that are too long.
 REFIT_GAP = 4
+# An entry may double in a small step, and gain this share of the flat start: more lets
+# a dark pixel light up sooner, and lets one count on a short ray throw it further.
+SPARK = 0.1
 
 
 class Anchor(NamedTuple):
@@ -65,6 +69,7 @@ class Passes(Rule):
         # The last small step, and how many led up to it.
         self._move: Array | float = 0.0
         self._run = 0
+        self._spark = SPARK * program.unit
         self._along: Array  # the last result of _curvature
 
     def first(self, start: Point) -> Point:
@@ -76,6 +81,7 @@ class Passes(Rule):
         # On a flat image a penalty is so stiff that edges could not form.
         plain = 3 * self._length // 4 if self.may_repeat else self._length
         friction = FIRST_FRICTION if self.may_repeat else FRICTION
+        share: Array | float
         for k in range(self._length):
             if k <= plain:
                 em = 2 * program.price / (x + np.minimum(x, program.unit) + TINY**0.5)
@@ -95,7 +101,7 @@ class Passes(Rule):
         if passes % REFIT_GAP == 0 or last.size < 1:
             self._along = self._curvature(y)
         # Less with each pass, as in Nesterov's method: what remains moves more slowly.
-        friction = max(FIRST_FRICTION / (passes + 2), FRICTION)
+        friction = FIRST_FRICTION / (passes + 2)
         step = self._towards(self._anchored(y, friction), last)
         if step is None:
             self._move, self._run = 0.0, 0
@@ -131,15 +137,16 @@ class Passes(Rule):
             point = Point(point.loss, (start.x + point.x) / 2, (start.z + point.z) / 2)
         return None
 
-    def _ahead(self, x: Array, friction: float) -> Array:
+    def _ahead(self, x: Array, friction: Array | float) -> Array:
         """Extrapolate along the last step, to no less than half of each entry."""
         self._run += 1
-        y = x + (1 - max(friction, 1 / self._run)) * self._move
+        y = x + (1 - np.maximum(friction, 1 / self._run)) * self._move
         return np.maximum(y, 0.5 * x, out=y)
 
     def _step(self, y: Array, slope: Array, sizes: Array, least: float = 0.5) -> Array:
-        """Step, but keep ``least`` of each entry, as a subset misses some counts."""
-        return np.maximum(self.program.g.prox(y - sizes * slope, sizes), least * y)
+        """Step, but only so far, as a subset misses some counts and repeats others."""
+        end = np.maximum(self.program.g.prox(y - sizes * slope, sizes), least * y)
+        return np.minimum(end, 2 * y + self._spark, out=end)
 
     def _slope(self, x: Array, anchor: Anchor, is_plain: bool) -> Array:
         """Estimate the gradient from the next subset; if plain, the misfit's alone."""
@@ -162,22 +169,25 @@ class Passes(Rule):
         return reduce(iadd, in_threads([lead, *others]))
 
     def _curvature(self, point: Point) -> Array:
-        """Estimate Hu for the misfit's bound diag(Hu / u); u is x + the flat start."""
-        program, loss = self.program, self.program.loss
-        bend = safe_curvature(loss.likelihood, point.z) * (point.z + program.image)
-        # It is smooth, so three subsets' worth of views show it.
-        parts = self._subset(0, self._count // 3)
-        bend *= len(bend) / sum(len(part.rows) for part in parts)
-        tasks = [partial(part.adjoint, bend[part.rows]) for part in parts]
-        return np.maximum(reduce(iadd, in_threads(tasks)), LEAST_COUNT * program.price)
+        """Bound Hu for the misfit's bound diag(Hu / u); u is x + the flat start.
 
-    def _metric(self, x: Array, misfit: Array) -> tuple[Array, float]:
+        Hu is a mean over each column's rows, and this is their root mean square. The
+        two agree where counts are many. Where they are few, one row can hold most of
+        a column's curvature, and its subset meets all of that in one step.
+        """
+        program, rows = self.program, self.program.loss.likelihood
+        bend = safe_curvature(rows, point.z) * (point.z + program.image)
+        bend *= bend / (rows.weights + TINY)
+        square = program.loss.sweep(point, bend)[0] / program.price
+        return program.price * np.sqrt(np.maximum(square, LEAST_COUNT**2))
+
+    def _metric(self, x: Array, misfit: Array) -> tuple[Array, Array]:
         """Return the step sizes and the data's share, given the misfit's curvature."""
         penalty = np.zeros(len(x))
         self.program.loss.term.add_curvature(penalty, x)
         # One is stiffest in coarse patterns and one in fine, so they do not quite add.
         share = 1 / np.sqrt(1 + (penalty / misfit) ** 2)
-        return LENGTH * share / misfit, float(share.mean())
+        return LENGTH * share / misfit, share
 
 
 def _subset_count(views: int) -> int:
