@@ -43,17 +43,19 @@ def lead(
         position = position._replace(previous=position.last.point)
         return before - position.last.objective, reason
 
-    previous, rival, losses = math.inf, 0.0, 0
+    previous, rival, trials, losses = math.inf, 0.0, 0, 0
     while True:
         gain, reason = advance(passes)
         if reason not in ("paused", "stalled"):
             return position, reason
-        losses = losses + 1 if gain <= rival else 0
+        # The rival has no momentum, with which n steps would go as far as n² / 8.
+        losses = losses + 1 if gain <= rival * max(trials / 8, 1) else 0
         if losses == 3:  # one or two may be the subsets' noise
             return position, "paused"
         # While each pass halves the error they need no rival, whose kernel is dear.
         is_fast, previous, rival = not losses and 4 * gain < previous, gain, 0.0
         if not is_fast:
+            trials += 1
             rival, reason = advance(Backtracking(settings.adaptive_step()), geometry())
             if reason != "paused" or geometry().is_newton:
                 return position, reason

@@ -26,19 +26,19 @@ from .program import Program
 STEPS = 16
 # The most views of a subset: more cost more, for less noise than a pass can use.
 VIEWS = 8
+# Small steps over the safe length: more get further, but momentum allows only 4/3.
+LENGTH = 1.25
 # What a step of the start forgets of the last: less gets further, until it piles up
 # the subsets' noise.
 FRICTION = 0.1
-# Their steps over the safe length: more get further, but momentum allows only 4/3.
-LENGTH = 1.25
 # The same if passes follow, times the data's share of each entry's curvature: less
 # leaves them more of the start's noise.
 FIRST_FRICTION = 0.5
 # Steps that share the penalty's curvature, and passes that share the misfit's: more
 # save work, and risk steps that are too long.
 REFIT_GAP = 4
-# An entry may double in a small step, and gain this share of the flat start: more lets
-# a dark pixel light up sooner, and lets one count on a short ray throw it further.
+# Under a smooth penalty an entry may double in a small step, and gain this share of the
+# flat start: more lights dark pixels sooner, and lets single counts throw up spikes.
 SPARK = 0.1
 
 
@@ -69,7 +69,7 @@ class Passes(Rule):
         # The last small step, and how many led up to it.
         self._move: Array | float = 0.0
         self._run = 0
-        self._spark = SPARK * program.unit
+        self._spark = SPARK * program.unit if self.may_repeat else np.inf
         self._along: Array  # the last result of _curvature
 
     def first(self, start: Point) -> Point:
@@ -169,7 +169,7 @@ class Passes(Rule):
         return reduce(iadd, in_threads([lead, *others]))
 
     def _curvature(self, point: Point) -> Array:
-        """Bound Hu for the misfit's bound diag(Hu / u); u is x + the flat start.
+        """Return at least Hu, for the bound diag(Hu / u); u is x + the flat start.
 
         Hu is a mean over each column's rows, and this is their root mean square. The
         two agree where counts are many. Where they are few, one row can hold most of
