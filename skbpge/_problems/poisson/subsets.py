@@ -81,12 +81,14 @@ class Passes(Rule):
         # On a flat image a penalty is so stiff that edges could not form.
         plain = 3 * self._length // 4 if self.may_repeat else self._length
         friction = FIRST_FRICTION if self.may_repeat else FRICTION
-        share: Array | float
+        inertia: Array | float = 1 - friction
         for k in range(self._length):
             if k <= plain:
                 em = 2 * program.price / (x + np.minimum(x, program.unit) + TINY**0.5)
-                sizes, share = (LENGTH / em, 1.0) if k < plain else self._metric(x, em)
-            y = self._ahead(x, friction * share)
+                sizes = LENGTH / em
+            if k == plain:
+                sizes, inertia = self._metric(x, em, friction)
+            y = self._ahead(x, inertia)
             end = self._step(y, self._slope(y, none, is_plain=k < plain), sizes)
             x, self._move = end, end - x
         step = self._towards(x, Step(start, start.value + program.g.value(start.x)))
@@ -117,8 +119,8 @@ class Passes(Rule):
         self._move = self._move * (origin.gradient * self._move < 0)
         for k in range(self._length):
             if k % REFIT_GAP == 0:  # a penalty stiffens as pixels darken and edges fade
-                sizes, share = self._metric(x, misfit)
-            y = self._ahead(x, friction * share)
+                sizes, inertia = self._metric(x, misfit, friction)
+            y = self._ahead(x, inertia)
             slope = self._slope(y, anchor, is_plain=False) if k else origin.gradient
             # The optimality test needs true zeros, and backtracking guards this step.
             end = self._step(y, slope, sizes, 0.5 if k + 1 < self._length else 0.0)
@@ -137,10 +139,10 @@ class Passes(Rule):
             point = Point(point.loss, (start.x + point.x) / 2, (start.z + point.z) / 2)
         return None
 
-    def _ahead(self, x: Array, friction: Array | float) -> Array:
+    def _ahead(self, x: Array, inertia: Array | float) -> Array:
         """Extrapolate along the last step, to no less than half of each entry."""
         self._run += 1
-        y = x + (1 - np.maximum(friction, 1 / self._run)) * self._move
+        y = x + np.minimum(inertia, 1 - 1 / self._run) * self._move
         return np.maximum(y, 0.5 * x, out=y)
 
     def _step(self, y: Array, slope: Array, sizes: Array, least: float = 0.5) -> Array:
@@ -178,16 +180,23 @@ class Passes(Rule):
         program, rows = self.program, self.program.loss.likelihood
         bend = safe_curvature(rows, point.z) * (point.z + program.image)
         bend *= bend / (rows.weights + TINY)
-        square = program.loss.sweep(point, bend)[0] / program.price
-        return program.price * np.sqrt(np.maximum(square, LEAST_COUNT**2))
+        # Unless one count can outweigh all views, three subsets' worth show the rest.
+        if (rows.pull(point.z) > program.loss.design.n_views**0.5 * rows.weights).any():
+            total = program.loss.sweep(point, bend)[0]
+        else:
+            parts = self._subset(0, self._count // 3)
+            bend *= len(bend) / sum(len(part.rows) for part in parts)
+            tasks = [partial(part.adjoint, bend[part.rows]) for part in parts]
+            total = reduce(iadd, in_threads(tasks))
+        return program.price * np.maximum(total / program.price, LEAST_COUNT**2) ** 0.5
 
-    def _metric(self, x: Array, misfit: Array) -> tuple[Array, Array]:
-        """Return the step sizes and the data's share, given the misfit's curvature."""
+    def _metric(self, x: Array, misfit: Array, friction: float) -> tuple[Array, Array]:
+        """Return each entry's step size and momentum, given the misfit's curvature."""
         penalty = np.zeros(len(x))
         self.program.loss.term.add_curvature(penalty, x)
         # One is stiffest in coarse patterns and one in fine, so they do not quite add.
         share = 1 / np.sqrt(1 + (penalty / misfit) ** 2)
-        return LENGTH * share / misfit, share
+        return LENGTH * share / misfit, 1 - friction * share
 
 
 def _subset_count(views: int) -> int:
