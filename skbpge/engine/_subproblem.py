@@ -14,6 +14,9 @@ from ._convex import Convex, prox_slope
 UNTHREADED = 80
 # The most rounds of pivoting, which either ends soon or swings for ever.
 SWINGS = PATIENCE // 3
+# So many free entries go to NNLS, which starts from nothing: more need fewer rounds,
+# but its time grows steeply.
+FEW_FREE = 160
 
 
 def cholesky(matrix: Array) -> Array:
@@ -42,18 +45,38 @@ def nonnegative_step(matrix: Array, y: Array, slope: Array) -> Array:
     x = _pivot(matrix, y, slope)
     if x is not None:
         return x
-    if len(y) <= UNTHREADED:
-        return _by_nnls(matrix, y, slope)
-    # NNLS is slow on many entries, so it gets only those that have a use.
-    x, enters = np.maximum(y, 0.0), y > 0
-    for turn in range(PATIENCE):
-        is_on = (x > 0) | enters
-        x = _solve_on(is_on, matrix, y, slope, _by_nnls)
-        is_rounding = turn > 0 and not x[enters].any()
-        enters = ~is_on & (slope + matrix @ (x - y) < 0)
-        if is_rounding or not enters.any():
-            break
-    return x
+    return (_by_nnls if len(y) <= UNTHREADED else _by_descent)(matrix, y, slope)
+
+
+def _by_descent(matrix: Array, y: Array, slope: Array) -> Array:
+    """Solve the same problem through feasible points that descend, and so cannot swing.
+
+    Entries leave until the minimiser on the rest is feasible. Only then do any enter.
+    """
+    x, free, lowest = np.maximum(y, 0.0), y > 0, np.inf
+    while True:
+        method = _by_nnls if np.count_nonzero(free) <= FEW_FREE else _unbounded
+        aim = _solve_on(free, matrix, y, slope, method)
+        if aim.min() < 0:
+            x = _best_projection(matrix, x, slope + matrix @ (x - y), aim)
+            free &= (x > 0) | (aim > 0)
+            continue
+        x, gradient = aim, slope + matrix @ (aim - y)
+        enters, value = ~free & (gradient < 0), (slope + gradient) @ (x - y) / 2
+        if not (enters.any() and value < lowest):  # which also ends rounding's cycles
+            return x
+        free, lowest = (x > 0) | enters, value
+
+
+def _best_projection(matrix: Array, x: Array, gradient: Array, aim: Array) -> Array:
+    """Go towards ``aim`` until 1, 2, 4, … entries are zero, whichever ends lowest."""
+    is_out = aim < 0
+    arrival = np.divide(x, x - aim, np.full(len(x), np.inf), where=is_out)
+    counts = 2 ** np.arange(int(np.count_nonzero(is_out)).bit_length())
+    lengths = np.append(np.sort(arrival)[counts - 1], 1.0)[:, None]
+    trials = np.maximum(x + lengths * (aim - x), 0.0) * (lengths < arrival)
+    moves = trials - x
+    return trials[((gradient + 0.5 * moves @ matrix) * moves).sum(axis=1).argmin()]
 
 
 def _by_nnls(matrix: Array, y: Array, slope: Array) -> Array:
@@ -92,13 +115,17 @@ def _solve_on(
 
 def _pivot(matrix: Array, y: Array, slope: Array) -> Array | None:
     """Guess the zeros, solve for the rest, and exchange the wrong guesses at once."""
-    free = y > 0
+    free, fewest, setbacks = y > 0, np.inf, 0
     # NNLS, which starts from nothing, costs about a round for every four entries.
     for _ in range(min(len(y) // 4, SWINGS)):
         x = _solve_on(free, matrix, y, slope)
         wrong = np.where(free, x < 0, slope + matrix @ (x - y) < 0)
-        if not wrong.any():
+        count = int(np.count_nonzero(wrong))
+        if not count:
             return x
+        fewest, setbacks = min(count, fewest), setbacks + (count >= fewest)
+        if setbacks == 2:  # it has begun to swing
+            break
         free ^= wrong
     return None
 
