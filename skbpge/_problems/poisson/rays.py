@@ -18,6 +18,10 @@ from ..._storage import Design, WithIntercept
 from ..._storage.dense import Dense
 from ...engine._nested import Tree
 
+# The most products that look for rays: more find them in images so small that Newton's
+# steps are as fast.
+MOST_DRAWS = 4
+
 
 @dataclass(frozen=True)
 class Rays:
@@ -33,17 +37,19 @@ class Rays:
 
 
 def rays_of(design: Design, weights: Array, sums: Array) -> Rays | None:
-    """Return the model, if one product bears it out. ``sums`` is Xᵀ ``weights``."""
+    """Return the model, if products bear it out. ``sums`` is Xᵀ ``weights``."""
     is_other = design.is_local or isinstance(design, Dense | WithIntercept)
     if is_other or design.is_remote or design.on_disk or design.cost < CALL_COST:
         return None
-    signs = np.random.default_rng(0).choice((-1.0, 1.0), len(weights))
-    # Noise whose covariance is XᵀX, without the columns' units.
     live, divisor = sums > 0, sums + (sums == 0)
-    noise = design.adjoint(signs * weights) * live / divisor
+    noise = _noise(design, weights, live / divisor)
+    if noise is None:
+        return None
     grid = design.grid if design.grid and len(design.grid) > 1 else _grid_of(noise)
     parents = _squares(grid)
-    if not _doubles(noise, parents):
+    # Several draws are judged together, as the slices of a volume.
+    stacked = parents if len(noise) == 1 else _squares((len(noise), *grid))
+    if not _doubles(noise.ravel(), stacked):
         return None
     # Pixels that first meet in a square are about half its side apart.
     shared = 1 / np.minimum(2.0 ** np.arange(len(parents)), min(grid[-2:]) / 2)
@@ -54,13 +60,30 @@ def rays_of(design: Design, weights: Array, sums: Array) -> Rays | None:
     return Rays(Tree(parents, tuple(-np.diff(shared, append=0.0))), entries)
 
 
+def _noise(design: Design, weights: Array, units: Array) -> Array | None:
+    """Return rows whose covariance is XᵀX in these units, unless it is plainly flat."""
+    rng, n = np.random.default_rng(0), len(units)
+
+    def draw() -> Array:
+        return design.adjoint(rng.choice((-1.0, 1.0), len(weights)) * weights) * units
+
+    # The third scale has 3n/64 details in each draw, and needs a sample of them.
+    count = math.ceil(64 * SAMPLE / (3 * n))
+    if count > MOST_DRAWS:
+        return None
+    first = draw()
+    if count > 1 and not np.var(np.diff(first)) < 2 * (1 - 2 / n**0.5) * first.var():
+        return None  # neighbours are no more alike than by chance
+    return np.array([first, *(draw() for _ in range(count - 1))])
+
+
 def _grid_of(noise: Array) -> tuple[int, int]:
     """Guess the image's shape: a pixel is most like the one a row further on."""
-    n = len(noise)
+    n = noise.shape[1]
     widths = np.arange(2, n // 2 + 1)
     width = max(
         widths[n % widths == 0].tolist(),
-        key=lambda w: inner(noise[w:], noise[:-w]),
+        key=lambda w: sum(inner(row[w:], row[:-w]) for row in noise),
         default=1,
     )
     return n // width, width
