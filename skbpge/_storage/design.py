@@ -115,6 +115,10 @@ class Design(ABC):
         """Return Σⱼ |Xᵢⱼ|² exactly, where ``row_power`` may estimate."""
         return self.row_power(np.ones(self.shape[1]))
 
+    def column_depths(self) -> Array | None:
+        """Return how many rows each column reaches, if X stores only those entries."""
+        return None
+
     def gram_cost(self, n: int) -> float:
         """Return the cost of ``gram`` on n columns."""
         return self.shape[0] * n * (4 + GEMM_COST * n / 2)
@@ -233,6 +237,10 @@ class WithIntercept(Swept):
 
     def row_power(self, weights: Array) -> Array:
         return self.base.row_power(weights[:-1]) + weights[-1]
+
+    def column_depths(self) -> Array | None:
+        depths = self.base.column_depths()
+        return None if depths is None else np.append(depths, self.shape[0])
 
     def check(self, nonnegative: bool) -> None:
         self.base.check(nonnegative)

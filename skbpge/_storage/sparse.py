@@ -96,6 +96,14 @@ class Sparse(Design):
     def row_power(self, weights: Array) -> Array:
         return self._squares() @ weights
 
+    def column_depths(self) -> Array | None:
+        matrix, n = self.matrix, self.shape[1]
+        if not self._by_rows:
+            return np.diff(matrix.indptr)
+        # In parts, as bincount copies its input to wider integers.
+        parts = np.array_split(matrix.indices, 1 + matrix.nnz // max(BLOCK, n))
+        return reduce(iadd, (np.bincount(part, minlength=n) for part in parts))
+
     def _squares(self) -> Any:
         a = self.matrix
         return type(a)((abs2(a.data), a.indices, a.indptr), a.shape)

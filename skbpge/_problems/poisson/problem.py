@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._costs import CALL_COST
 from ..._likelihoods import Poisson
 from ..._numeric import EPS, RESOLVED, Array, inner
 from ..._storage import Design, WithIntercept
@@ -192,6 +193,20 @@ class PoissonProblem:
         weights = self.weights * (1.0 if self.exposure is None else self.exposure)
         return rays_of(self.design, weights, self.sums)
 
+    @cached_property
+    def _shares(self) -> Array | float:
+        """Each column's share of the flux, by the rows that it reaches; 1 on average.
+
+        With even shares, a rare category would start far brighter than a common one,
+        and its curvature would shorten the steps of all that it meets.
+        """
+        design, sums = self.design, self.seen[self.seen > 0]
+        if design.cost < CALL_COST or not sums.size or sums.max() < 2 * sums.min():
+            return 1.0
+        # In a scan the depths differ by aliasing, which would pattern the image.
+        depths = None if design.n_views or self._rays else design.column_depths()
+        return 1.0 if depths is None else depths / depths[self.sums > 0].mean()
+
     def _unit_and_price(
         self, term: Term, surcharge: Any, level: float
     ) -> tuple[Array, Array]:
@@ -202,6 +217,8 @@ class PoissonProblem:
         if not term.is_net:  # the penalty fills in what X does not see
             live[:n] = True
         unit = live / price  # the same flux in each column
+        if term.is_net and not self._is_local:
+            unit *= self._shares
         if self._is_local or term.smooth is not None:  # all unknowns have one unit
             # A faint column is priced higher only as far as the penalty holds it.
             least = LEAST_SHARE * typical * self._is_local
