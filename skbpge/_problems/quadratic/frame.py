@@ -28,6 +28,8 @@ class Start:
     cost: float = 0.0
     is_promising: bool = True
     z: Array | None = None
+    # Whether its rough fit ended far above another's, and so in a wrong minimum.
+    is_lost: bool = False
 
 
 def random_vector(rng: np.random.Generator, power: Array, is_complex: bool) -> Array:

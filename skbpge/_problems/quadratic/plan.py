@@ -78,7 +78,7 @@ class Plan:
         if isinstance(model, General):
             yield from general_starts(model, y, self.weights, self.power, rng)
         if self._sample is not None and reference is None:
-            yield from self._sampled_start(y, rng)
+            yield from self._sampled_starts(y, rng)
         starts = RankOneStarts(self._frame, y, reference, rng)
         dense = starts.dense()
         if not is_sparse:
@@ -91,18 +91,18 @@ class Plan:
             yield from islice(dense, 2)
         yield from chain(sparse, dense)
 
-    def _sampled_start(self, y: Array, rng: np.random.Generator) -> Iterator[Start]:
+    def _sampled_starts(self, y: Array, rng: np.random.Generator) -> Iterator[Start]:
         """Start from a sample of the rows, unless the others contradict it."""
         assert self._sample is not None
         starts = RankOneStarts(self._sample, y, None, rng)
         if not starts.looks_gaussian:
             return
-        start = next(starts.quick(), None) or starts.spectral()
-        z = self.model.transform(start.x)
-        errors = self.weights * abs2(abs2(z) - y)
-        inside = errors[:: self._sample.stride].mean()
         floor = EXACT * np.mean(self.weights * y * y)
-        if errors.mean() <= 3 * inside + floor:
+        for start in starts.likeliest():
+            z = self.model.transform(start.x)
+            errors = self.weights * abs2(abs2(z) - y)
+            if not errors.mean() <= 3 * errors[:: self._sample.stride].mean() + floor:
+                return
             yield replace(start, z=z)
 
     @cached_property

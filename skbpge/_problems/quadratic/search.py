@@ -20,6 +20,7 @@ from .loss import QuadraticLoss, QuadraticOptimality
 from .measurements import General
 from .phase import turned
 from .plan import Plan
+from .repeats import Tried
 from .starts import ROUGH_STEPS
 from .verdict import EXACT, Verdict
 
@@ -83,24 +84,26 @@ class Search:
     ) -> Result:
         """Fit from the starts, and keep the best, which may be one known already."""
         is_auto, cost = n_init is None, self.loss.model.cost
-        limit = n_init or MAX_STARTS * (2 if self.loss.term.is_sparse else 1)
+        is_sparse, is_fair = self.loss.term.is_sparse, False
+        limit = n_init or MAX_STARTS * (2 if is_sparse else 1)
         reserve: list[Array] = []
+        tried = Tried(self.plan.power, self.loss.model.reference is None)
         spent, budget = 0.0, MAX_STARTS * AFFORDABLE if is_auto else math.inf
         # With few rows to spare, even a wrong minimum may be found twice.
-        n_trapped, n_found, n_needed = (
-            0,
-            int(best is not None),
-            2 + (self.verdict.spare < 0.5),
-        )
+        n_needed = 2 + (self.verdict.spare < 0.5)
+        n_trapped, n_found = 0, int(best is not None)
         for start in islice(starts, limit):
             spent += start.cost
             if not start.is_promising:
                 reserve.append(start.x)
-            else:
+            elif not (start.is_lost and is_fair):
                 steps = math.inf
                 if is_auto and best is not None:
                     steps = min((budget - spent) / cost, 4 * best.n_iter)
-                result = self._from(start, steps, best)
+                result = tried.end_of(start.x) if is_auto else None
+                if result is None:
+                    result = self._from(start, steps, best)
+                    tried.add(start.x, result)
                 spent += result.n_iter * cost
                 if result.stop_reason == "callback":
                     return result
@@ -119,11 +122,8 @@ class Search:
                 is_enough |= n_found >= n_needed + self.verdict.is_useless(misfit)
                 if is_auto and (is_enough or self.is_good(best, misfit)):
                     return best
-                if (
-                    is_auto
-                    and self.verdict.is_fair(misfit)
-                    and not self.loss.term.is_sparse
-                ):
+                is_fair = is_auto and not is_sparse and self.verdict.is_fair(misfit)
+                if is_fair:
                     budget = AFFORDABLE  # another start seldom does better
             if spent > budget:
                 break

@@ -6,6 +6,7 @@ itself, which has the fewest wrong minima.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import count
 
@@ -60,6 +61,9 @@ class RankOneStarts:
         # The squared mean of the magnitudes over their mean square.
         mean_size = inner(frame.weights, np.sqrt(self.y * frame.rows)) / total
         self.evenness = mean_size**2 / max(self.mean, TINY)
+        # A share of what amplitudes of one size leave on the middle loss.
+        self._fair = FAIR * (1 - self.evenness) * self.loss.size / 4
+        self._lowest = math.inf  # of the rough fits so far
 
     @property
     def looks_gaussian(self) -> bool:
@@ -86,10 +90,17 @@ class RankOneStarts:
         """Yield the spectral start, after message passing if rows are scarce."""
         if self.frame.count < 2 * self.model.n_real and self.frame.spectrum:
             yield self.messages()
-        yield from self.quick()
-        yield self.spectral()
+        yield from self.likeliest()
+        # A random start can confirm a fair one, and needs no SVD.
+        if self.frame.count >= 2 * self.model.n_real and self._lowest <= self._fair:
+            yield self.rough(self._random())
 
-    def quick(self) -> Iterator[Start]:
+    def likeliest(self) -> Iterator[Start]:
+        """Yield the starts that suit Gaussian rows, if there are some to spare."""
+        yield from self._quick()
+        yield self.rough(self._spectral)
+
+    def _quick(self) -> Iterator[Start]:
         """Yield Kaczmarz's start, if X has rows to spare, and it succeeds."""
         frame, model, design = self.frame, self.model, self.model.design
         is_ample = frame.count >= PLENTY * model.n_real
@@ -108,10 +119,6 @@ class RankOneStarts:
         if misses[-1] <= fair:
             yield self._charged(x) if misses[-1] <= EXACT**2 else self.rough(x)
 
-    def spectral(self) -> Start:
-        """Start from the direction that bright rows see and dark rows do not."""
-        return self.rough(self._spectral)
-
     def messages(self) -> Start:
         """Start by message passing."""
         start = passed_messages(self.frame, self.model, self.y, self.rng, ROUGH_STEPS)
@@ -121,17 +128,18 @@ class RankOneStarts:
     def rough(self, x: Array) -> Start:
         """Fit the middle loss; being the easier, to single precision on a large X."""
         enough = SINGLE_EPS**2 if self.frame.is_large else ROUGH_TOL**2
-        return self._charged(self._fit(x, ROUGH_STEPS, enough).x)
+        result = self._fit(x, ROUGH_STEPS, enough)
+        self._lowest = min(self._lowest, result.objective)
+        is_lost = result.objective > max(self._fair, self._lowest / FAIR)
+        return replace(self._charged(result.x), is_lost=is_lost)
 
     def _by_trial(self, with_spectral: bool = True) -> Iterator[Start]:
         """Give each guess a few steps, and go on with the best first."""
-        # What amplitudes of one size leave on the middle loss.
-        unrelated = (1 - self.evenness) * self.loss.size / 4
         trials: list[Result] = []
         for guesses in self._guesses(with_spectral):
             trials += [self._fit(x, TRIAL_STEPS) for x in guesses]
             trials.sort(key=lambda trial: -trial.objective)
-            if trials and trials[-1].objective <= FAIR * unrelated:
+            if trials and trials[-1].objective <= self._fair:
                 yield self.rough(trials.pop().x)
         yield from (self.rough(trial.x) for trial in trials[:-4:-1])
 
@@ -210,6 +218,7 @@ class RankOneStarts:
 
     @cached_property
     def _spectral(self) -> Array:
+        """The direction that bright rows see and dark rows do not."""
         frame, model = self.frame, self.frame.model
         level = self.mean * frame.rows
         values = 1 - level / np.maximum(self.y, level / (1 - LOWEST_WEIGHT) + TINY)
