@@ -21,7 +21,7 @@ from .measurements import General
 from .phase import turned
 from .plan import Plan
 from .repeats import Tried
-from .starts import ROUGH_STEPS
+from .starts import PLENTY, ROUGH_STEPS
 from .verdict import EXACT, Verdict
 
 # The most starts of n_init="auto", or fewer dear ones: more rescue more, but slowly.
@@ -84,7 +84,7 @@ class Search:
     ) -> Result:
         """Fit from the starts, and keep the best, which may be one known already."""
         is_auto, cost = n_init is None, self.loss.model.cost
-        is_sparse, is_fair = self.loss.term.is_sparse, False
+        is_sparse, may_skip = self.loss.term.is_sparse, False
         limit = n_init or MAX_STARTS * (2 if is_sparse else 1)
         reserve: list[Array] = []
         tried = Tried(self.plan.power, self.loss.model.reference is None)
@@ -96,11 +96,11 @@ class Search:
             spent += start.cost
             if not start.is_promising:
                 reserve.append(start.x)
-            elif not (start.is_lost and is_fair):
+            elif not (start.is_lost and may_skip):
                 steps = math.inf
                 if is_auto and best is not None:
                     steps = min((budget - spent) / cost, 4 * best.n_iter)
-                result = tried.end_of(start.x) if is_auto else None
+                result = tried.end_of(start.x) if may_skip else None
                 if result is None:
                     result = self._from(start, steps, best)
                     tried.add(start.x, result)
@@ -122,9 +122,10 @@ class Search:
                 is_enough |= n_found >= n_needed + self.verdict.is_useless(misfit)
                 if is_auto and (is_enough or self.is_good(best, misfit)):
                     return best
-                is_fair = is_auto and not is_sparse and self.verdict.is_fair(misfit)
-                if is_fair:
+                if is_auto and not is_sparse and self.verdict.is_fair(misfit):
                     budget = AFFORDABLE  # another start seldom does better
+                    # With few rows, minima lie close, and even like starts can part.
+                    may_skip = self.verdict.spare >= 1 - 1 / PLENTY
             if spent > budget:
                 break
         if reserve:

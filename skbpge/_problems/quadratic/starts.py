@@ -88,11 +88,14 @@ class RankOneStarts:
 
     def _if_gaussian(self) -> Iterator[Start]:
         """Yield the spectral start, after message passing if rows are scarce."""
-        if self.frame.count < 2 * self.model.n_real and self.frame.spectrum:
+        frame = self.frame
+        is_scarce = frame.count < 2 * self.model.n_real
+        if is_scarce and frame.spectrum:
             yield self.messages()
         yield from self.likeliest()
-        # A random start can confirm a fair one, and needs no SVD.
-        if self.frame.count >= 2 * self.model.n_real and self._lowest <= self._fair:
+        # A random start can confirm a fair one, and spare a large X its SVD.
+        is_dear = frame.is_large and frame.model.design.stored
+        if is_dear and not is_scarce and self._lowest <= self._fair:
             yield self.rough(self._random())
 
     def likeliest(self) -> Iterator[Start]:
