@@ -24,6 +24,9 @@ FEW_UNKNOWNS = 40
 # Switch once first-order steps have cost this many Newton steps: fewer risks a
 # needless Hessian, and more a long crawl.
 SWITCH_AFTER = 0.75
+# The Newton steps that would end a fit. First-order ones go on if they would cost no
+# more: a higher figure suits well-conditioned problems, and a lower one unfolding.
+NEWTON_STEPS = 4
 # The first damping, as a share of the diagonal: more is safer, and takes more steps.
 FIRST_DAMPING = 1e-3
 # Factorisations that a Newton step is expected to take when some unknowns end at zero.
@@ -77,7 +80,7 @@ class Switch:
         residual = self.optimality(point, point.value)
         self.look = self.spent, residual
         fall = min(residual / before, 1.0) if before else 0.0
-        return fall > 0.2 and residual * fall**4 > self.tol
+        return fall > 0.2 and residual * fall ** (2 * NEWTON_STEPS) > self.tol
 
 
 def check_size(n: int) -> None:

@@ -14,6 +14,7 @@ from skbpge.engine import (
     HessianKernel,
     QuarticKernel,
 )
+from skbpge.engine._subproblem import _by_descent
 
 RNG = np.random.default_rng(0)
 W, V = RNG.uniform(0.5, 2, (2, 6))
@@ -126,3 +127,15 @@ def test_nonnegative_newton_step_where_pivoting_swings(n, share, rng):
     best = lsq_linear(root, target, (0, np.inf), "bvls", tol=1e-13)
     assert x.min() >= 0
     assert 0.5 * np.sum((root @ x - target) ** 2) == pytest.approx(best.cost, rel=1e-9)
+
+
+@pytest.mark.parametrize("ridge", [1e-2, 1e-5])
+@pytest.mark.parametrize("lowest", [-1, 0.1])
+def test_descent_finds_a_constructed_step_with_many_non_zeros(ridge, lowest, rng):
+    offsets = np.subtract.outer(*2 * [np.arange(500)])
+    matrix = np.exp(-0.25 * (offsets / 1.5) ** 2) + ridge * np.eye(500)
+    best = rng.exponential(1, 500) * (rng.random(500) < 0.6)
+    y, multipliers = rng.uniform(lowest, 1, 500), (best == 0) * 1e-3 * rng.random(500)
+    x = _by_descent(matrix, y, multipliers - matrix @ (best - y))
+    assert_allclose(x, best, atol=1e-8)
+    assert np.array_equal(x == 0, best == 0)

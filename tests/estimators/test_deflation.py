@@ -10,6 +10,11 @@ from skbpge._problems.poisson.deflation import StiffDirections
 from skbpge.engine import DiagonalKernel, ElasticNet
 
 
+@pytest.fixture(autouse=True)
+def without_the_kernel_for_rays(monkeypatch):
+    monkeypatch.setattr("skbpge._problems.poisson.problem.rays_of", lambda *args: None)
+
+
 @pytest.fixture(scope="module")
 def scan():
     """Parallel beams through a disc with a hot spot, and a background of 2."""

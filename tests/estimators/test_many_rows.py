@@ -170,7 +170,7 @@ def test_only_a_slow_fit_copies_its_columns(m, d, is_slow, monkeypatch, rng):
 def test_kaczmarz_alone_finds_the_signal(m, d, field, seed, monkeypatch):
     X, y, x = make_quadratic_inverse(m, d, density=1, field=field, random_state=seed)
     units = 10 ** np.random.default_rng(seed).uniform(-3, 3, d)
-    monkeypatch.delattr(RankOneStarts, "spectral")
+    monkeypatch.delattr(RankOneStarts, "_spectral")
     est = QuadraticInverseRegressor().fit(X * units, y)
     assert est.converged_
     assert error(est.coef_ * units, x) < 1e-6

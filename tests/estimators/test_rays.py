@@ -63,6 +63,18 @@ def test_rays_and_their_grid_are_found(scan, rng):
     assert squares[0].max() < squares[1].min()
 
 
+@pytest.mark.parametrize("shape", [(28, 28), (26, 36), (41, 33)])
+def test_small_scans_are_found(shape):
+    X = sparse.csr_array(ParallelBeam(shape, np.arange(0, 180, 4.0))._as_sparse())
+    squares = model_of(X).tree.parents[0].reshape(shape)
+    assert (squares[1::2, 1::2] == squares[:-1:2, :-1:2]).all()
+
+
+@pytest.mark.parametrize("n", [600, 1000, 2000])
+def test_a_narrow_random_matrix_is_not_taken_for_rays(n, rng):
+    assert model_of(sparse.random_array((9000, n), density=8 / n, rng=rng)) is None
+
+
 def test_other_matrices_are_not_taken_for_rays(scan, rng):
     X = scan[0]
     blurs = [

@@ -71,7 +71,8 @@ def test_a_restarted_worker_changes_nothing(client):
 
 
 def test_grid_search_on_the_dask_backend(client):
-    search = GridSearchCV(PoissonInverseRegressor(), {"theta": [0, 30]}, cv=2, n_jobs=2)
+    est = PoissonInverseRegressor(tol=1e-6)  # the two take different kernels
+    search = GridSearchCV(est, {"theta": [0, 30]}, cv=2, n_jobs=2)
     expected = clone(search).set_params(n_jobs=None).fit(X, Y)
     with joblib.parallel_config(backend="dask"):
         search.fit(da.from_array(X, (300, -1)), Y)

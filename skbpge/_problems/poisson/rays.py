@@ -67,8 +67,8 @@ def _noise(design: Design, weights: Array, units: Array) -> Array | None:
     def draw() -> Array:
         return design.adjoint(rng.choice((-1.0, 1.0), len(weights)) * weights) * units
 
-    # The third scale has 3n/64 details in each draw, and needs a sample of them.
-    count = math.ceil(64 * SAMPLE / (3 * n))
+    # The third scale needs a sample of details. A draw has 3n/64, less at odd edges.
+    count = math.ceil(25 * SAMPLE / n)
     if count > MOST_DRAWS:
         return None
     first = draw()

@@ -171,7 +171,7 @@ class Passes(Rule):
         return reduce(iadd, in_threads([lead, *others]))
 
     def _curvature(self, point: Point) -> Array:
-        """Return at least Hu, for the bound diag(Hu / u); u is x + the flat start.
+        """Estimate Hu from above, for the bound diag(Hu / u); u is x + the flat start.
 
         Hu is a mean over each column's rows, and this is their root mean square. The
         two agree where counts are many. Where they are few, one row can hold most of

@@ -100,10 +100,10 @@ class RankOneStarts:
 
     def likeliest(self) -> Iterator[Start]:
         """Yield the starts that suit Gaussian rows, if there are some to spare."""
-        yield from self._quick()
+        yield from self.quick()
         yield self.rough(self._spectral)
 
-    def _quick(self) -> Iterator[Start]:
+    def quick(self) -> Iterator[Start]:
         """Yield Kaczmarz's start, if X has rows to spare, and it succeeds."""
         frame, model, design = self.frame, self.model, self.model.design
         is_ample = frame.count >= PLENTY * model.n_real

@@ -1,0 +1,68 @@
+"""Starts that need no fit of their own, which must not change the answer."""
+
+import numpy as np
+import pytest
+from helpers import error
+
+from skbpge import QuadraticInverseRegressor
+from skbpge._problems.quadratic.search import Search
+from skbpge._problems.quadratic.starts import RankOneStarts
+from skbpge.datasets import make_quadratic_inverse
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """The objective of each full fit."""
+    seen, run = [], Search.run
+
+    def counted(self, *arguments, **changes):
+        result = run(self, *arguments, **changes)
+        seen.append(result.objective)
+        return result
+
+    monkeypatch.setattr(Search, "run", counted)
+    return seen
+
+
+def noisy(m, d, field="real", photons=100):
+    X, y, x = make_quadratic_inverse(m, d, density=1, field=field, random_state=0)
+    gain = photons / y.mean()
+    return X, np.random.default_rng(0).poisson(gain * y) / gain, x
+
+
+@pytest.mark.parametrize("loss", ["intensity", "amplitude"])
+@pytest.mark.parametrize(
+    "size", [(800, 80, "real"), (800, 40, "complex"), (20000, 60, "real")]
+)
+def test_a_second_start_confirms_the_first_without_a_fit(size, loss, runs):
+    X, y, x = noisy(*size)
+    est = QuadraticInverseRegressor(loss=loss).fit(X, y)
+    assert len(runs) == 1
+    from_truth = QuadraticInverseRegressor(loss=loss, init=x).fit(X, y)
+    assert est.objective_ == pytest.approx(from_truth.objective_, rel=1e-5)
+
+
+def test_starts_that_are_asked_for_are_all_fitted(runs):
+    QuadraticInverseRegressor(n_init=3).fit(*noisy(800, 80)[:2])
+    assert len(runs) == 3
+
+
+@pytest.mark.parametrize(("m", "photons"), [(200, 1000), (800, 1)])
+def test_few_rows_or_few_counts_get_every_fit(m, photons, runs):
+    QuadraticInverseRegressor().fit(*noisy(m, 80, photons=photons)[:2])
+    assert len(runs) > 1
+
+
+def test_a_start_in_a_wrong_minimum_is_passed_over(runs, monkeypatch):
+    X, y, x = noisy(800, 80)
+    fit = RankOneStarts._fit
+
+    def stuck_once(self, start, *arguments):
+        if start is not vars(self).get("_spectral"):
+            return fit(self, start, *arguments)
+        return fit(self, self._random(), 1)
+
+    monkeypatch.setattr(RankOneStarts, "_fit", stuck_once)
+    est = QuadraticInverseRegressor().fit(X, y)
+    assert len(runs) == 1
+    assert error(est.coef_, x) < 0.05
