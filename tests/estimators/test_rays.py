@@ -75,6 +75,13 @@ def test_a_narrow_random_matrix_is_not_taken_for_rays(n, rng):
     assert model_of(sparse.random_array((9000, n), density=8 / n, rng=rng)) is None
 
 
+def test_a_small_narrow_blur_is_not_taken_for_rays():
+    offsets = np.arange(-5, 6)
+    profile = np.exp(-0.5 * (offsets / 0.6) ** 2)
+    blur = sparse.diags_array(profile, offsets=offsets, shape=(44, 44))
+    assert model_of(sparse.kron(blur, blur, "csr")) is None
+
+
 def test_other_matrices_are_not_taken_for_rays(scan, rng):
     X = scan[0]
     blurs = [

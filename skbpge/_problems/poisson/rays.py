@@ -51,6 +51,9 @@ def rays_of(design: Design, weights: Array, sums: Array) -> Rays | None:
     stacked = parents if len(noise) == 1 else _squares((len(noise), *grid))
     if not _doubles(noise.ravel(), stacked):
         return None
+    # On the three scales of a small image, a narrow blur can pass for rays.
+    if len(noise) > 1 and not _spreads(design, weights, sums):
+        return None
     # Pixels that first meet in a square are about half its side apart.
     shared = 1 / np.minimum(2.0 ** np.arange(len(parents)), min(grid[-2:]) / 2)
     entries = np.ones(len(sums))
@@ -116,3 +119,12 @@ def _doubles(noise: Array, parents: tuple[Array, ...]) -> bool:
         return False
     finer, coarser = np.array(variances[:-1]), np.array(variances[1:])
     return bool(((coarser > 1.25 * finer) & (coarser < 4 * finer)).all())
+
+
+def _spreads(design: Design, weights: Array, sums: Array) -> bool:
+    """Tell whether a pixel's rows reach far: past the nearest tenth of the pixels."""
+    spike, live = np.zeros(len(sums)), np.flatnonzero(sums)
+    spike[live[len(live) // 2]] = 1.0
+    response = design.adjoint(weights * design.forward(spike))[live] / sums[live]
+    top = np.sort(response)[-(len(live) // 10) :]
+    return bool(top.sum() < 0.75 * response.sum())

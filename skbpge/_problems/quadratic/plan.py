@@ -51,6 +51,11 @@ class Plan:
         return len(np.unique(np.log(np.abs(self.model(x)[used]) + TINY).round(9)))
 
     @property
+    def is_ample(self) -> bool:
+        """Whether there are measurements enough to make a dense signal easy to find."""
+        return self.n_measurements >= PLENTY * self.model.n_real
+
+    @property
     def most_entries(self) -> float:
         """The most non-zeros that a signal can have, with two measurements for each."""
         parts = 2 if self.model.is_complex else 1
@@ -84,7 +89,7 @@ class Plan:
         if not is_sparse:
             yield from dense
         sparse = starts.sparse(self.most_entries)
-        if self.n_measurements >= PLENTY * model.n_real:
+        if self.is_ample:
             yield from chain(islice(dense, 2), islice(sparse, 3), dense)
         yield from islice(sparse, 5)
         if self.n_measurements > model.n_real:

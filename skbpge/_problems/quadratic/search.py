@@ -21,7 +21,7 @@ from .measurements import General
 from .phase import turned
 from .plan import Plan
 from .repeats import Tried
-from .starts import PLENTY, ROUGH_STEPS
+from .starts import ROUGH_STEPS
 from .verdict import EXACT, Verdict
 
 # The most starts of n_init="auto", or fewer dear ones: more rescue more, but slowly.
@@ -125,7 +125,7 @@ class Search:
                 if is_auto and not is_sparse and self.verdict.is_fair(misfit):
                     budget = AFFORDABLE  # another start seldom does better
                     # With few rows, minima lie close, and even like starts can part.
-                    may_skip = self.verdict.spare >= 1 - 1 / PLENTY
+                    may_skip = self.plan.is_ample
             if spent > budget:
                 break
         if reserve:
