@@ -10,7 +10,9 @@ import numpy as np
 import scipy
 from scipy import sparse
 from scipy.special import expit
+from sklearn.preprocessing import OneHotEncoder
 
+from skbpge import QuadraticInverseRegressor
 from skbpge.datasets import make_poisson_inverse, make_quadratic_inverse
 from skbpge.operators import Convolution, ParallelBeam
 
@@ -27,7 +29,7 @@ class Problem:
     background: float = 0.0
     # Poisson: the relative excess of the objective. Quadratic: the relative error.
     accuracy: float = 1e-6
-    # The true signal of a quadratic problem.
+    # The true signal of a quadratic problem; with noise, the optimum.
     truth: np.ndarray | None = None
 
 
@@ -123,6 +125,14 @@ def dim(kind, m, d, mean, seed):
     return counted(X, 0.9 * mean * x / (X @ x).mean(), seed, 0.1 * mean)
 
 
+def table(m, levels, seed):
+    """Counts that add up over factors, some of whose levels are rare."""
+    rng = np.random.default_rng(seed)
+    codes = (rng.random((m, len(levels))) ** 2 * levels).astype(int)
+    X = sparse.csr_array(OneHotEncoder().fit_transform(codes))
+    return counted(X, rng.exponential(2, X.shape[1]), seed, 0.1)
+
+
 def tumours():
     data = np.load(DATA / "pcawg.npz")
     return Problem(data["A"].astype(float), data["B"].astype(float))
@@ -150,6 +160,14 @@ def gaussian(m, d, field, seed, density=1):
         m, d, density=density, field=field, random_state=seed
     )
     return Problem(X, y, truth=x)
+
+
+def noisy(m, d, field, photons, seed):
+    """Gaussian rows with so many photons each, on average."""
+    clean = gaussian(m, d, field, seed)
+    y = 1.0 * np.random.default_rng(seed).poisson(photons * clean.y / clean.y.mean())
+    optimum = QuadraticInverseRegressor(tol=1e-9).fit(clean.X, y).coef_
+    return Problem(clean.X, y, accuracy=1e-4, truth=optimum)
 
 
 # Three unlike instances of each problem: a function, and its arguments.
@@ -220,6 +238,27 @@ DIM = [
     (dim, "scan", 144, 180, 0.1, 35),
     (dim, "scan", 96, 100, 0.4, 36),
 ]
+# Kinds that the race lacks.
+FURTHER = {
+    "table": [
+        (table, 120000, (4, 30, 900), 41),
+        (table, 30000, (2, 7, 12, 60, 250), 42),
+        (table, 70000, (2500, 40, 6), 43),
+    ],
+    "small": [
+        (tomo, "camera", 30, 44, 1e5, 44),
+        (tomo, "shepp_logan_phantom", 36, 50, 4e5, 45),
+        (tomo, "coins", 42, 56, 1e5, 46),
+    ],
+    "noisy": [
+        (noisy, 40000, 150, "real", 200, 47),
+        (noisy, 7000, 900, "real", 2000, 48),
+        (noisy, 5000, 450, "complex", 50, 49),
+        (noisy, 15000, 200, "complex", 500, 50),
+        (noisy, 8000, 500, "real", 4, 51),
+        (noisy, 2500, 450, "complex", 1000, 52),
+    ],
+}
 
 
 def drawn(seed):
@@ -243,5 +282,5 @@ def drawn(seed):
 
 def problems(seed):
     """Return the makers of each problem's instances; ``seed`` draws the random ones."""
-    kinds = {**INSTANCES, "others": OTHERS, "dim": DIM, **drawn(seed)}
+    kinds = {**INSTANCES, **FURTHER, "others": OTHERS, "dim": DIM, **drawn(seed)}
     return {name: [partial(*row) for row in rows] for name, rows in kinds.items()}
