@@ -58,3 +58,9 @@ def as_real(a: Array) -> Array:
 def double(a: Array) -> Array:
     """Return ``a`` in double precision, copying only if it is not."""
     return np.asarray(a, dtype=np.complex128 if a.dtype.kind == "c" else np.float64)
+
+
+def aligned(x: Array, target: Array) -> Array:
+    """Return x with the sign or phase that brings it nearest a target."""
+    overlap = np.vdot(x, target)
+    return x * (overlap / abs(overlap) if overlap else 1.0)

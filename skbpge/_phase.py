@@ -1,10 +1,9 @@
 """Comparing signals that are known only up to a sign or a global phase."""
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ._checks import as_finite
-from ._numeric import Array
+from ._numeric import Array, aligned
 
 
 def align_phase(estimate: ArrayLike, reference: ArrayLike) -> Array:
@@ -35,5 +34,4 @@ def align_phase(estimate: ArrayLike, reference: ArrayLike) -> Array:
             f"estimate and reference must have as many entries; got the shapes "
             f"{x.shape} and {target.shape}."
         )
-    overlap = np.vdot(x, target)
-    return x.reshape(target.shape) * (overlap / abs(overlap) if overlap else 1.0)
+    return aligned(x.reshape(target.shape), target)

@@ -18,8 +18,7 @@ from ..._storage import Design, WithIntercept
 from ..._storage.dense import Dense
 from ...engine._nested import Tree
 
-# The most products that look for rays: more find them in images so small that Newton's
-# steps are as fast.
+# The most draws of noise: more find rays in images so small that Newton is as fast.
 MOST_DRAWS = 4
 
 
@@ -122,7 +121,7 @@ def _doubles(noise: Array, parents: tuple[Array, ...]) -> bool:
 
 
 def _spreads(design: Design, weights: Array, sums: Array) -> bool:
-    """Tell whether a pixel's rows reach far: past the nearest tenth of the pixels."""
+    """Tell whether a pixel's rows reach far: past the tenth that they weigh most."""
     spike, live = np.zeros(len(sums)), np.flatnonzero(sums)
     spike[live[len(live) // 2]] = 1.0
     response = design.adjoint(weights * design.forward(spike))[live] / sums[live]
