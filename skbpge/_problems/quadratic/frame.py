@@ -13,6 +13,7 @@ from ..._storage.dense import Dense
 from ...engine import HessianKernel
 from ...engine._hessian import factored
 from .. import newton
+from .links import Links
 from .measurements import RankOne
 from .verdict import EXACT
 
@@ -30,6 +31,8 @@ class Start:
     z: Array | None = None
     # Whether its rough fit ended far above another's, and so in a wrong minimum.
     is_lost: bool = False
+    # Whether its groups of unknowns have been tried with other signs or phases.
+    is_realigned: bool = False
 
 
 def random_vector(rng: np.random.Generator, power: Array, is_complex: bool) -> Array:
@@ -84,6 +87,11 @@ class Frame:
             return [design.matrix]
         exact: Any = whole.sketch(self.stride, False)[0]
         return [design.matrix, exact.matrix]
+
+    @cached_property
+    def links(self) -> Links | None:
+        """Which unknowns the rows see together, if each sees only some."""
+        return Links.if_weak(self.model.design, self.weights, self.power)
 
     @property
     def _holds_covariance(self) -> bool:

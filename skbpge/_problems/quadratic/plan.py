@@ -123,4 +123,6 @@ class Plan:
         if stride < 2 or self.model.design.cost < LARGE:
             return None
         frame = Frame(self.model, self.weights, self.power, stride, self.n_measurements)
-        return frame if frame.stride > 1 and 2 * frame.count >= rows else None
+        is_enough = frame.stride > 1 and 2 * frame.count >= rows
+        # A sample can miss the few rows that link groups of unknowns.
+        return frame if is_enough and not frame.links else None

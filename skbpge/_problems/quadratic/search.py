@@ -126,6 +126,8 @@ class Search:
                     budget = AFFORDABLE  # another start seldom does better
                     # With few rows, minima lie close, and even like starts can part.
                     may_skip = self.plan.is_ample
+                    if may_skip and start.is_realigned and best is result:
+                        return best  # which tells more than another start would
             if spent > budget:
                 break
         if reserve:

@@ -13,12 +13,13 @@ from itertools import count
 import numpy as np
 
 from ..._likelihoods import Amplitude
-from ..._numeric import SAME, SINGLE_EPS, TINY, Array, abs2, inner
+from ..._numeric import PATIENCE, SAME, SINGLE_EPS, TINY, Array, abs2, inner
 from ..._storage.implicit import PROBES
 from ...engine import DiagonalKernel, Kernel, Point, Result, minimize
 from ...engine._convex import Net
 from ..term import Term
 from .frame import Frame, Start, random_vector, rescaled
+from .links import Links
 from .loss import QuadraticLoss, QuadraticOptimality
 from .messages import passed_messages
 from .projections import in_turn
@@ -41,6 +42,9 @@ TRIAL_STEPS = 10
 SHRINK = 0.7
 # Its first and last strengths, beside the one that wipes x out.
 STRENGTHS = 0.25, 2e-3
+# A rough fit that is lower by this share is in another minimum: less mistakes a few
+# more steps for one.
+GAIN = 100 * SAME
 
 
 class RankOneStarts:
@@ -132,9 +136,28 @@ class RankOneStarts:
         """Fit the middle loss; being the easier, to single precision on a large X."""
         enough = SINGLE_EPS**2 if self.frame.is_large else ROUGH_TOL**2
         result = self._fit(x, ROUGH_STEPS, enough)
+        is_best = result.objective < (1 - GAIN) * self._lowest
+        is_open = result.objective > enough * self.loss.size
+        is_free = self.model.reference is None
+        links = self.frame.links if is_best and is_open and is_free else None
+        if links:
+            result = self._realigned(result, links, enough)
         self._lowest = min(self._lowest, result.objective)
         is_lost = result.objective > max(self._fair, self._lowest / FAIR)
-        return replace(self._charged(result.x), is_lost=is_lost)
+        start = self._charged(result.x)
+        return replace(start, is_lost=is_lost, is_realigned=bool(links))
+
+    def _realigned(self, result: Result, links: Links, enough: float) -> Result:
+        """Turn groups of unknowns against the others, for as long as that helps."""
+        for _ in range(PATIENCE):
+            residuals = self.y - self.model(result.x)
+            turned = links.realigned(result.x, residuals, self.frame.weights)
+            fits = (self._fit(x, ROUGH_STEPS // 5, enough) for x in turned)
+            bar = (1 - GAIN) * result.objective
+            result = next((fit for fit in fits if fit.objective < bar), result)
+            if not enough * self.loss.size < result.objective < bar:
+                break
+        return result
 
     def _by_trial(self, with_spectral: bool = True) -> Iterator[Start]:
         """Give each guess a few steps, and go on with the best first."""
