@@ -17,7 +17,8 @@ from ..base import MISFIT_FLOOR, Settings, Solutions
 from ..batch import Batch, solve_batch
 from .geometry import PLAIN_DAMPING
 from .loss import cosine
-from .starts import LOWEST_WEIGHT, ROUGH_TOL, TRIAL_STEPS
+from .rough import ROUGH_TOL
+from .starts import LOWEST_WEIGHT, TRIAL_STEPS
 from .verdict import EXACT, Verdict
 
 

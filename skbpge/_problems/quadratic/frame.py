@@ -31,8 +31,8 @@ class Start:
     z: Array | None = None
     # Whether its rough fit ended far above another's, and so in a wrong minimum.
     is_lost: bool = False
-    # Whether its groups of unknowns have been tried with other signs or phases.
-    is_realigned: bool = False
+    # Whether turning its groups of unknowns gains nothing, and only noise seems left.
+    is_settled: bool = False
 
 
 def random_vector(rng: np.random.Generator, power: Array, is_complex: bool) -> Array:

@@ -17,7 +17,7 @@ from .frame import EVEN_NORMS, Start, random_vector, rescaled
 from .geometry import geometry
 from .loss import QuadraticLoss, QuadraticOptimality
 from .measurements import General
-from .starts import ROUGH_STEPS, ROUGH_TOL
+from .rough import ROUGH_STEPS, ROUGH_TOL
 
 
 def general_starts(

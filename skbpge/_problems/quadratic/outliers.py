@@ -9,8 +9,9 @@ from ..._numeric import PATIENCE, SAMPLE, TINY, Array
 from ...engine import Point
 from .general_starts import evened
 from .measurements import General
+from .rough import ROUGH_TOL
 from .search import Search
-from .starts import ROUGH_TOL, TRIAL_STEPS
+from .starts import TRIAL_STEPS
 from .verdict import EXACT
 
 # An outlier is this many deviations past the largest that chance gives so many rows.

@@ -21,7 +21,7 @@ from .measurements import General
 from .phase import turned
 from .plan import Plan
 from .repeats import Tried
-from .starts import ROUGH_STEPS
+from .rough import ROUGH_STEPS
 from .verdict import EXACT, Verdict
 
 # The most starts of n_init="auto", or fewer dear ones: more rescue more, but slowly.
@@ -126,8 +126,8 @@ class Search:
                     budget = AFFORDABLE  # another start seldom does better
                     # With few rows, minima lie close, and even like starts can part.
                     may_skip = self.plan.is_ample
-                    if may_skip and start.is_realigned and best is result:
-                        return best  # which tells more than another start would
+                    if may_skip and start.is_settled and best is result:
+                        return best  # another start would tell less than the turns did
             if spent > budget:
                 break
         if reserve:

@@ -1,28 +1,20 @@
-"""Starts for intensities of a linear X, a problem that is not convex.
-
-Each guess is roughly fitted by the engine on the middle loss: amplitudes smoothed by y
-itself, which has the fewest wrong minima.
-"""
+"""Starts for intensities of a linear X, a problem that is not convex."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from itertools import count
 
 import numpy as np
 
-from ..._likelihoods import Amplitude
-from ..._numeric import PATIENCE, SAME, SINGLE_EPS, TINY, Array, abs2, inner
+from ..._numeric import TINY, Array, abs2, inner
 from ..._storage.implicit import PROBES
-from ...engine import DiagonalKernel, Kernel, Point, Result, minimize
+from ...engine import DiagonalKernel, Result
 from ...engine._convex import Net
-from ..term import Term
-from .frame import Frame, Start, random_vector, rescaled
-from .links import Links
-from .loss import QuadraticLoss, QuadraticOptimality
+from .frame import Start, random_vector
 from .messages import passed_messages
 from .projections import in_turn
+from .rough import ROUGH_STEPS, RoughFits
 from .spectral import top_eigenvector
 from .verdict import EXACT, FAIR
 
@@ -32,42 +24,16 @@ PLENTY = 3
 LOWEST_WEIGHT = -5.0
 # Eigenvector steps, over the spare rows for each unknown: more aim better, at a cost.
 SPECTRAL_EFFORT = 25
-# A rough fit ends in the same minimum as an exact one: the gap is this, squared.
-ROUGH_TOL = math.sqrt(SAME)
-# The most steps of a rough fit, which bounds the cost of a bad guess.
-ROUGH_STEPS = 500
 # Steps by which a guess is judged: more judge better, and cost every guess.
 TRIAL_STEPS = 10
 # The factor between continuation's strengths: nearer 1 is surer, and slower.
 SHRINK = 0.7
 # Its first and last strengths, beside the one that wipes x out.
 STRENGTHS = 0.25, 2e-3
-# A rough fit that is lower by this share is in another minimum: less mistakes a few
-# more steps for one.
-GAIN = 100 * SAME
 
 
-class RankOneStarts:
+class RankOneStarts(RoughFits):
     """The starts for one vector of intensities."""
-
-    def __init__(
-        self, frame: Frame, y: Array, reference: Array | None, rng: np.random.Generator
-    ) -> None:
-        self.frame, self.rng, self.spent = frame, rng, 0.0
-        self.y = np.maximum(y[:: frame.stride], 0.0)
-        field = None if reference is None else reference[:: frame.stride]
-        self.model = frame.model.with_reference(field)
-        total = max(inner(frame.weights, frame.rows), TINY)
-        self.mean = inner(frame.weights, self.y) / total
-        smoothing = self.y + EXACT * self.mean * frame.rows
-        rows = Amplitude(self.y, frame.weights, smoothing=smoothing)
-        self.loss = QuadraticLoss(self.model, rows, Term(frame.power.shape))
-        # The squared mean of the magnitudes over their mean square.
-        mean_size = inner(frame.weights, np.sqrt(self.y * frame.rows)) / total
-        self.evenness = mean_size**2 / max(self.mean, TINY)
-        # A share of what amplitudes of one size leave on the middle loss.
-        self._fair = FAIR * (1 - self.evenness) * self.loss.size / 4
-        self._lowest = math.inf  # of the rough fits so far
 
     @property
     def looks_gaussian(self) -> bool:
@@ -132,33 +98,6 @@ class RankOneStarts:
         self.spent += start.cost
         return self.rough(start.x)
 
-    def rough(self, x: Array) -> Start:
-        """Fit the middle loss; being the easier, to single precision on a large X."""
-        enough = SINGLE_EPS**2 if self.frame.is_large else ROUGH_TOL**2
-        result = self._fit(x, ROUGH_STEPS, enough)
-        is_best = result.objective < (1 - GAIN) * self._lowest
-        is_open = result.objective > enough * self.loss.size
-        is_free = self.model.reference is None
-        links = self.frame.links if is_best and is_open and is_free else None
-        if links:
-            result = self._realigned(result, links, enough)
-        self._lowest = min(self._lowest, result.objective)
-        is_lost = result.objective > max(self._fair, self._lowest / FAIR)
-        start = self._charged(result.x)
-        return replace(start, is_lost=is_lost, is_realigned=bool(links))
-
-    def _realigned(self, result: Result, links: Links, enough: float) -> Result:
-        """Turn groups of unknowns against the others, for as long as that helps."""
-        for _ in range(PATIENCE):
-            residuals = self.y - self.model(result.x)
-            turned = links.realigned(result.x, residuals, self.frame.weights)
-            fits = (self._fit(x, ROUGH_STEPS // 5, enough) for x in turned)
-            bar = (1 - GAIN) * result.objective
-            result = next((fit for fit in fits if fit.objective < bar), result)
-            if not enough * self.loss.size < result.objective < bar:
-                break
-        return result
-
     def _by_trial(self, with_spectral: bool = True) -> Iterator[Start]:
         """Give each guess a few steps, and go on with the best first."""
         trials: list[Result] = []
@@ -175,21 +114,6 @@ class RankOneStarts:
         yield [self._flat(), *([] if self.model.reference is None else [zero])]
         yield self._dominant()
         yield [*self._interfering(), *([self._spectral] if with_spectral else [])]
-
-    def _sized(self, x: Array) -> Array:
-        """Give a direction the data's size, and the phase that suits the reference."""
-        z, field, y = self.model.design.forward(x), self.model.reference, self.y
-        if field is not None:
-            y = y - abs2(field)
-            overlap = np.vdot(z, self.frame.weights * y * field)
-            overlap = overlap if self.model.is_complex else overlap.real
-            x = x * (overlap / abs(overlap) if overlap else 1.0)
-        return rescaled(x, abs2(z), y, self.frame.weights)
-
-    def _random(self) -> Array:
-        return self._sized(
-            random_vector(self.rng, self.frame.power, self.model.is_complex)
-        )
 
     def _flat(self) -> Array:
         """Return equal entries, which suit transmissions and non-negative signals."""
@@ -286,37 +210,3 @@ class RankOneStarts:
             if np.count_nonzero(x) > most_entries:
                 return self._charged(x, is_promising=False)
         return self._charged(x)
-
-    def _charged(self, x: Array, is_promising: bool = True) -> Start:
-        """Return a start, with all that was spent since the last one."""
-        cost, self.spent = self.spent, 0.0
-        return Start(x, cost, is_promising)
-
-    def _fit(self, x: Array, steps: int, enough: float = 0.0) -> Result:
-        if self.model.is_complex and not (self.model.design.is_complex or x.imag.any()):
-            x = x + 0.3 * self._random()  # on real rows, no step would leave the reals
-        kernel = self.frame.whitening or DiagonalKernel(0.5 * self.frame.power)
-        return self._run(x, kernel, Net(), ROUGH_TOL, steps, 0.0, enough)
-
-    def _run(
-        self,
-        x: Array,
-        kernel: Kernel,
-        g: Net,
-        tol: float,
-        max_iter: int,
-        floor: float,
-        enough: float,
-    ) -> Result:
-        result = minimize(
-            self.loss,
-            Point(self.loss, x),
-            kernel=kernel,
-            penalty=g,
-            optimality=QuadraticOptimality(self.loss, g, self.frame.power, floor),
-            tol=tol,
-            max_iter=max_iter,
-            callback=lambda state: state.objective <= enough * self.loss.size,
-        )
-        self.spent += result.n_iter * self.model.cost
-        return result

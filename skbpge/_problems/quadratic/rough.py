@@ -1,0 +1,133 @@
+"""Rough fits, which turn a guess into a start.
+
+They are runs of the engine on the middle loss: amplitudes smoothed by y itself, which
+has the fewest wrong minima.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..._likelihoods import Amplitude
+from ..._numeric import PATIENCE, SAME, SINGLE_EPS, TINY, Array, abs2, inner
+from ...engine import DiagonalKernel, Kernel, Point, Result, minimize
+from ...engine._convex import Net
+from ..term import Term
+from .frame import Frame, Start, random_vector, rescaled
+from .links import Links
+from .loss import QuadraticLoss, QuadraticOptimality
+from .verdict import EXACT, FAIR
+
+# A rough fit ends in the same minimum as an exact one: the gap is this, squared.
+ROUGH_TOL = math.sqrt(SAME)
+# The most steps of a rough fit, which bounds the cost of a bad guess.
+ROUGH_STEPS = 500
+# Rough fits this share apart are in different minima: less mistakes a few more steps
+# for one.
+APART = 100 * SAME
+
+
+class RoughFits:
+    """The middle loss of one vector of intensities, and the work spent on it."""
+
+    def __init__(
+        self, frame: Frame, y: Array, reference: Array | None, rng: np.random.Generator
+    ) -> None:
+        self.frame, self.rng, self.spent = frame, rng, 0.0
+        self.y = np.maximum(y[:: frame.stride], 0.0)
+        field = None if reference is None else reference[:: frame.stride]
+        self.model = frame.model.with_reference(field)
+        total = max(inner(frame.weights, frame.rows), TINY)
+        self.mean = inner(frame.weights, self.y) / total
+        smoothing = self.y + EXACT * self.mean * frame.rows
+        rows = Amplitude(self.y, frame.weights, smoothing=smoothing)
+        self.loss = QuadraticLoss(self.model, rows, Term(frame.power.shape))
+        # The squared mean of the magnitudes over their mean square.
+        mean_size = inner(frame.weights, np.sqrt(self.y * frame.rows)) / total
+        self.evenness = mean_size**2 / max(self.mean, TINY)
+        # A share of what amplitudes of one size leave on the middle loss.
+        self._fair = FAIR * (1 - self.evenness) * self.loss.size / 4
+        self._lowest = math.inf  # of the rough fits so far
+
+    def rough(self, x: Array) -> Start:
+        """Fit the middle loss; being the easier, to single precision on a large X."""
+        enough = SINGLE_EPS**2 if self.frame.is_large else ROUGH_TOL**2
+        result, is_settled = self._fit(x, ROUGH_STEPS, enough), False
+        is_new = abs(result.objective - self._lowest) > APART * result.objective
+        may_err = is_new and result.objective > enough * self.loss.size
+        if may_err and self.model.reference is None and self.frame.links:
+            result = self._realigned(result, self.frame.links, enough)
+            is_settled = self._is_spread(result.x)
+        self._lowest = min(self._lowest, result.objective)
+        is_lost = result.objective > max(self._fair, self._lowest / FAIR)
+        return replace(self._charged(result.x), is_lost=is_lost, is_settled=is_settled)
+
+    def _realigned(self, result: Result, links: Links, enough: float) -> Result:
+        """Turn groups of unknowns against the others, for as long as that helps."""
+        for _ in range(PATIENCE):
+            residuals = self.y - self.model(result.x)
+            turned = links.realigned(result.x, residuals, self.frame.weights)
+            fits = (self._fit(x, ROUGH_STEPS // 5, enough) for x in turned)
+            bar = (1 - APART) * result.objective
+            result = next((fit for fit in fits if fit.objective < bar), result)
+            if not enough * self.loss.size < result.objective < bar:
+                break
+        return result
+
+    def _is_spread(self, x: Array) -> bool:
+        """Tell whether the misfit is spread as photon noise is, with no row far out."""
+        frame = self.frame
+        gaps = frame.weights * frame.rows * (self.y**0.5 - self.model(x) ** 0.5) ** 2
+        # Chance gives the largest of m squares about 2 log m times their mean.
+        chance = 2 * math.log(frame.count + 1) * gaps.sum() / frame.count
+        return bool(gaps.max() <= 3 * chance)
+
+    def _sized(self, x: Array) -> Array:
+        """Give a direction the data's size, and the phase that suits the reference."""
+        z, field, y = self.model.design.forward(x), self.model.reference, self.y
+        if field is not None:
+            y = y - abs2(field)
+            overlap = np.vdot(z, self.frame.weights * y * field)
+            overlap = overlap if self.model.is_complex else overlap.real
+            x = x * (overlap / abs(overlap) if overlap else 1.0)
+        return rescaled(x, abs2(z), y, self.frame.weights)
+
+    def _random(self) -> Array:
+        return self._sized(
+            random_vector(self.rng, self.frame.power, self.model.is_complex)
+        )
+
+    def _charged(self, x: Array, is_promising: bool = True) -> Start:
+        """Return a start, with all that was spent since the last one."""
+        cost, self.spent = self.spent, 0.0
+        return Start(x, cost, is_promising)
+
+    def _fit(self, x: Array, steps: int, enough: float = 0.0) -> Result:
+        if self.model.is_complex and not (self.model.design.is_complex or x.imag.any()):
+            x = x + 0.3 * self._random()  # on real rows, no step would leave the reals
+        kernel = self.frame.whitening or DiagonalKernel(0.5 * self.frame.power)
+        return self._run(x, kernel, Net(), ROUGH_TOL, steps, 0.0, enough)
+
+    def _run(
+        self,
+        x: Array,
+        kernel: Kernel,
+        g: Net,
+        tol: float,
+        max_iter: int,
+        floor: float,
+        enough: float,
+    ) -> Result:
+        result = minimize(
+            self.loss,
+            Point(self.loss, x),
+            kernel=kernel,
+            penalty=g,
+            optimality=QuadraticOptimality(self.loss, g, self.frame.power, floor),
+            tol=tol,
+            max_iter=max_iter,
+            callback=lambda state: state.objective <= enough * self.loss.size,
+        )
+        self.spent += result.n_iter * self.model.cost
+        return result
