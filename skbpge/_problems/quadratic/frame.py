@@ -31,8 +31,6 @@ class Start:
     z: Array | None = None
     # Whether its rough fit ended far above another's, and so in a wrong minimum.
     is_lost: bool = False
-    # Whether turning its groups of unknowns gains nothing, and only noise seems left.
-    is_settled: bool = False
 
 
 def random_vector(rng: np.random.Generator, power: Array, is_complex: bool) -> Array:
@@ -65,7 +63,8 @@ class Frame:
         rows = rows / (weights @ rows / weights[used].sum()) if self.count else rows
         self.rows = np.where(used, rows, 1.0)
         self.weights = used * weights / self.rows
-        if self.rows.max() > EVEN_NORMS**2 * self.rows.min():
+        self._is_uneven = self.rows.max() > EVEN_NORMS**2 * self.rows.min()
+        if self._is_uneven:
             balanced = design.column_power(self.weights)
             self.power = np.where(balanced > 0, balanced, power)
         else:
@@ -76,14 +75,14 @@ class Frame:
         """The rows, if they are an array worth taking in blocks.
 
         A sample comes again in X's own precision, which is cheap and spares the fit
-        some steps on all the rows.
+        some steps on all the rows. So do uneven rows, on which those steps are slow.
         """
         design, whole = self.model.design, self._whole
         # With so few unknowns, Newton's steps end the fit as soon from any start.
         is_narrow = self.model.n_real <= newton.FEW_UNKNOWNS
         if not isinstance(design, Dense) or (is_narrow and whole.cost < CALL_COST / 2):
             return []
-        if self.stride == 1 or design.eps == whole.eps:
+        if (self.stride == 1 and not self._is_uneven) or design.eps == whole.eps:
             return [design.matrix]
         exact: Any = whole.sketch(self.stride, False)[0]
         return [design.matrix, exact.matrix]

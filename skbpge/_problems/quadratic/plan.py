@@ -56,6 +56,13 @@ class Plan:
         return self.n_measurements >= PLENTY * self.model.n_real
 
     @property
+    def is_benign(self) -> bool:
+        """Whether X is linear, ample and well linked, so that minima lie far apart."""
+        if not isinstance(self.model, RankOne) or self.is_random or not self.is_ample:
+            return False
+        return not (self._sample or self._frame).links
+
+    @property
     def most_entries(self) -> float:
         """The most non-zeros that a signal can have, with two measurements for each."""
         parts = 2 if self.model.is_complex else 1

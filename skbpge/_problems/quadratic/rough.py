@@ -53,15 +53,14 @@ class RoughFits:
     def rough(self, x: Array) -> Start:
         """Fit the middle loss; being the easier, to single precision on a large X."""
         enough = SINGLE_EPS**2 if self.frame.is_large else ROUGH_TOL**2
-        result, is_settled = self._fit(x, ROUGH_STEPS, enough), False
+        result = self._fit(x, ROUGH_STEPS, enough)
         is_new = abs(result.objective - self._lowest) > APART * result.objective
         may_err = is_new and result.objective > enough * self.loss.size
         if may_err and self.model.reference is None and self.frame.links:
             result = self._realigned(result, self.frame.links, enough)
-            is_settled = self._is_spread(result.x)
         self._lowest = min(self._lowest, result.objective)
         is_lost = result.objective > max(self._fair, self._lowest / FAIR)
-        return replace(self._charged(result.x), is_lost=is_lost, is_settled=is_settled)
+        return replace(self._charged(result.x), is_lost=is_lost)
 
     def _realigned(self, result: Result, links: Links, enough: float) -> Result:
         """Turn groups of unknowns against the others, for as long as that helps."""
@@ -74,14 +73,6 @@ class RoughFits:
             if not enough * self.loss.size < result.objective < bar:
                 break
         return result
-
-    def _is_spread(self, x: Array) -> bool:
-        """Tell whether the misfit is spread as photon noise is, with no row far out."""
-        frame = self.frame
-        gaps = frame.weights * frame.rows * (self.y**0.5 - self.model(x) ** 0.5) ** 2
-        # Chance gives the largest of m squares about 2 log m times their mean.
-        chance = 2 * math.log(frame.count + 1) * gaps.sum() / frame.count
-        return bool(gaps.max() <= 3 * chance)
 
     def _sized(self, x: Array) -> Array:
         """Give a direction the data's size, and the phase that suits the reference."""

@@ -19,6 +19,7 @@ from .geometry import geometry
 from .loss import QuadraticLoss, QuadraticOptimality
 from .measurements import General
 from .phase import turned
+from .photons import is_photon_noise
 from .plan import Plan
 from .repeats import Tried
 from .rough import ROUGH_STEPS
@@ -122,12 +123,12 @@ class Search:
                 is_enough |= n_found >= n_needed + self.verdict.is_useless(misfit)
                 if is_auto and (is_enough or self.is_good(best, misfit)):
                     return best
+                if is_auto and best is result and self._leaves_photon_noise(best):
+                    return best
                 if is_auto and not is_sparse and self.verdict.is_fair(misfit):
                     budget = AFFORDABLE  # another start seldom does better
                     # With few rows, minima lie close, and even like starts can part.
                     may_skip = self.plan.is_ample
-                    if may_skip and start.is_settled and best is result:
-                        return best  # another start would tell less than the turns did
             if spent > budget:
                 break
         if reserve:
@@ -203,6 +204,16 @@ class Search:
         share = EXACT**2.5 if isinstance(self.loss.model, General) else EXACT
         is_exact = verdict.is_exact(misfit, 100 * EXACT if term.theta else share)
         return bool(is_exact or verdict.is_within_noise(misfit))
+
+    def _leaves_photon_noise(self, result: Result) -> bool:
+        """Tell whether y is counts, which a fit explains as well as any could."""
+        loss, rows = self.loss, self.loss.likelihood
+        if loss.term.is_sparse or loss.model.reference is not None:
+            return False
+        used = loss.weights > 0
+        mean = loss.signal(Point(loss, result.x)) + rows.background
+        is_noise = is_photon_noise(rows.y[used], mean[used], loss.model.n_real)
+        return is_noise and self.plan.is_benign
 
     def is_trapped(self, result: Result) -> bool:
         """Tell whether a fit did no better than zero."""

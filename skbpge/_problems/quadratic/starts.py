@@ -13,6 +13,7 @@ from ...engine import DiagonalKernel, Result
 from ...engine._convex import Net
 from .frame import Start, random_vector
 from .messages import passed_messages
+from .photons import gaussian_evenness, quantum
 from .projections import in_turn
 from .rough import ROUGH_STEPS, RoughFits
 from .spectral import top_eigenvector
@@ -35,11 +36,14 @@ STRENGTHS = 0.25, 2e-3
 class RankOneStarts(RoughFits):
     """The starts for one vector of intensities."""
 
-    @property
+    @cached_property
     def looks_gaussian(self) -> bool:
         """Whether the intensities vary as those of Gaussian rows do."""
         is_complex = self.model.is_complex or self.model.design.is_complex
-        miss = abs(self.evenness - (math.pi / 4 if is_complex else 2 / math.pi))
+        step = quantum(self.y)
+        # Dim counts are less even. Weak links are better served by the many trials.
+        photons = self.mean / step if step and not self.frame.links else math.inf
+        miss = abs(self.evenness - gaussian_evenness(photons, is_complex))
         chance = 0.05 + 0.5 / math.sqrt(max(self.frame.count, 1))
         return self.model.reference is None and miss <= chance
 
