@@ -46,7 +46,7 @@ def warn_undetermined(
 
 
 def warn_poor(solutions: Solutions, loss: str, is_robust: bool) -> None:
-    """Warn of fits that a constant matches, or that the stated noise cannot explain."""
+    """Warn of fits that a constant matches, or that noise cannot explain."""
 
     def subject(failed: np.ndarray) -> str:
         columns = listed("column", np.flatnonzero(failed))
@@ -57,6 +57,8 @@ def warn_poor(solutions: Solutions, loss: str, is_robust: bool) -> None:
     is_outside = (
         solutions.extras["is_outside_noise"] & solutions.converged & ~is_useless
     )
+    is_patchy = solutions.extras["is_patchy"] & solutions.converged
+    is_patchy &= ~(is_useless | is_outside)
     advice = "give init or raise n_init, in case this is a wrong minimum"
     advice += "" if is_robust else "; set robust=True, in case some rows are faulty"
     if is_useless.any():
@@ -71,4 +73,10 @@ def warn_poor(solutions: Solutions, loss: str, is_robust: bool) -> None:
             f"{subject(is_outside)} misses y by far more than {noise} allow"
             f"{'s' * (loss == 'poisson')}. If {source}, check X and background; "
             f"{advice}."
+        )
+    if is_patchy.any():
+        warn(
+            f"{subject(is_patchy)} misses a few rows by far more than the others. Each "
+            "row of X sees only some unknowns, so a group of them may have the wrong "
+            f"sign or phase. Let the rows overlap more; {advice}."
         )

@@ -10,6 +10,12 @@ from skbpge._problems.quadratic.starts import RankOneStarts
 from skbpge.datasets import make_quadratic_inverse
 
 
+@pytest.fixture(autouse=True)
+def unknown_noise(monkeypatch):
+    """Counts would otherwise need no second start."""
+    monkeypatch.setattr(Search, "_leaves_photon_noise", lambda self, result: False)
+
+
 @pytest.fixture
 def runs(monkeypatch):
     """The objective of each full fit."""

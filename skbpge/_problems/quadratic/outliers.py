@@ -150,6 +150,16 @@ def deviations(
     return result
 
 
+def has_gross_rows(y: Array, mean: Array, weights: Array, spare: float) -> bool:
+    """Tell whether a residual stands out both at its own level and among all rows.
+
+    The noise of dim rows is known too poorly for the first alone to earn a warning.
+    """
+    squares, m = weights * (y - mean) ** 2, np.count_nonzero(weights)
+    is_large = squares > 2 * math.log(m) * squares.sum() / m
+    return bool((is_large & (deviations(y, mean, weights, spare) > 1)).any())
+
+
 def _noise(errors: Array, level: Array) -> Array:
     """Estimate the noise in bands of rows with like means.
 

@@ -56,11 +56,11 @@ class Plan:
         return self.n_measurements >= PLENTY * self.model.n_real
 
     @property
-    def is_benign(self) -> bool:
-        """Whether X is linear, ample and well linked, so that minima lie far apart."""
-        if not isinstance(self.model, RankOne) or self.is_random or not self.is_ample:
+    def is_weakly_linked(self) -> bool:
+        """Whether the starts found that X's rows each see only some unknowns."""
+        if self.is_random or not isinstance(self.model, RankOne):
             return False
-        return not (self._sample or self._frame).links
+        return bool((self._sample or self._frame).links)
 
     @property
     def most_entries(self) -> float:

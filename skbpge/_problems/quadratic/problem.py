@@ -22,7 +22,7 @@ from .determinacy import undetermined
 from .frame import random_vector
 from .loss import QuadraticLoss, floor_share
 from .measurements import General, Measurements, RankOne
-from .outliers import Trimming
+from .outliers import Trimming, has_gross_rows
 from .phase import is_blind, normalised
 from .plan import Plan
 from .search import MAX_STARTS, Search, is_finished
@@ -171,7 +171,19 @@ class QuadraticProblem:
             is_credible=search.verdict.is_credible(misfit),
             is_useless=search.verdict.is_useless(misfit),
             is_outside_noise=search.verdict.is_outside_noise(misfit),
+            is_patchy=self._is_patchy(task, search, result),
         )
+
+    def _is_patchy(self, task: Task, search: Search, result: Result) -> bool:
+        """Tell whether a few rows deny a fit, as they do a group with a wrong sign."""
+        loss, verdict = search.loss, search.verdict
+        is_plain = task.start is None and not (self.robust or loss.term.theta)
+        if not is_plain or verdict.is_exact(result.objective):
+            return False
+        if not (self.plan.is_weakly_linked and self.plan.is_ample):
+            return False
+        mean = loss.signal(Point(loss, result.x)) + task.background
+        return has_gross_rows(task.y, mean, self.weights, verdict.spare)
 
     def explained(self, task: Task) -> tuple[Task, Array]:
         """Clear the counts that no x can explain; return the task, and their mask."""
@@ -302,6 +314,7 @@ class QuadraticProblem:
                 "is_credible": verdict.is_credible(misfit)[index],
                 "is_useless": np.zeros(len(index), bool),
                 "is_outside_noise": verdict.is_outside_noise(misfit)[index],
+                "is_patchy": np.zeros(len(index), bool),
             }
             x = normalised(np.ascontiguousarray(found.x).view(self.model.dtype))
             yield index, replace(found, x=x, extras=extras)

@@ -17,7 +17,7 @@ from .frame import Start, random_vector
 from .general_starts import balance, reflections, roughly_fitted
 from .geometry import geometry
 from .loss import QuadraticLoss, QuadraticOptimality
-from .measurements import General
+from .measurements import General, RankOne
 from .phase import turned
 from .photons import is_photon_noise
 from .plan import Plan
@@ -208,12 +208,13 @@ class Search:
     def _leaves_photon_noise(self, result: Result) -> bool:
         """Tell whether y is counts, which a fit explains as well as any could."""
         loss, rows = self.loss, self.loss.likelihood
-        if loss.term.is_sparse or loss.model.reference is not None:
+        is_plain = isinstance(loss.model, RankOne) and loss.model.reference is None
+        if not (is_plain and self.plan.is_ample) or loss.term.is_sparse:
             return False
         used = loss.weights > 0
         mean = loss.signal(Point(loss, result.x)) + rows.background
         is_noise = is_photon_noise(rows.y[used], mean[used], loss.model.n_real)
-        return is_noise and self.plan.is_benign
+        return is_noise and not self.plan.is_weakly_linked  # whose minima lie close
 
     def is_trapped(self, result: Result) -> bool:
         """Tell whether a fit did no better than zero."""
