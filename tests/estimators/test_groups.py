@@ -62,6 +62,15 @@ def test_a_long_sparse_chain():
     assert error(QuadraticInverseRegressor().fit(X, (X @ x) ** 2).coef_, x) < 1e-4
 
 
+@pytest.mark.parametrize("seed", [3, 8, 9])  # where two starts agree on a wrong sign
+def test_links_that_a_sample_of_rows_would_miss(seed):
+    rng, (m, d) = np.random.default_rng(seed), (20000, 60)
+    is_seen = rng.integers(3, size=(m, 1)) == np.arange(d) % 3
+    is_seen[rng.choice(m, 30)] = True
+    X, x = gaussian(rng, (m, d)) * is_seen, gaussian(rng, d)
+    assert error(QuadraticInverseRegressor().fit(X, counts(X, x, 30)).coef_, x) < 0.05
+
+
 @pytest.mark.parametrize("scale", [1e-60, 1e60])
 def test_units_do_not_matter(scale):
     X, x = chain(0)

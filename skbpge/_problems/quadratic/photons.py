@@ -16,8 +16,9 @@ NOISIEST = 0.25
 
 def quantum(y: Array) -> float:
     """Return what one count adds to y, or 0 if y is not made of counts."""
-    values = np.unique(y[:: 1 + len(y) // SAMPLE**2])
-    if not 2 < len(values) <= min(len(y), SAMPLE**2) - 10:  # only counts repeat
+    some = y[:: 1 + len(y) // (10 * SAMPLE)]
+    values = np.unique(some)
+    if not 2 < len(values) <= len(some) - 10:  # counts repeat, and other values do not
         return 0.0
     step = np.diff(values).min()
     counts = (values - values[0]) / step

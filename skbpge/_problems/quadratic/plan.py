@@ -115,6 +115,8 @@ class Plan:
             errors = self.weights * abs2(abs2(z) - y)
             if not errors.mean() <= 3 * errors[:: self._sample.stride].mean() + floor:
                 return
+            if errors.mean() > floor and self._sample.links:
+                return  # a sample can miss the few rows that link groups of unknowns
             yield replace(start, z=z)
 
     @cached_property
@@ -130,6 +132,4 @@ class Plan:
         if stride < 2 or self.model.design.cost < LARGE:
             return None
         frame = Frame(self.model, self.weights, self.power, stride, self.n_measurements)
-        is_enough = frame.stride > 1 and 2 * frame.count >= rows
-        # A sample can miss the few rows that link groups of unknowns.
-        return frame if is_enough and not frame.links else None
+        return frame if frame.stride > 1 and 2 * frame.count >= rows else None

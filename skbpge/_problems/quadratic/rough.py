@@ -23,9 +23,6 @@ from .verdict import EXACT, FAIR
 ROUGH_TOL = math.sqrt(SAME)
 # The most steps of a rough fit, which bounds the cost of a bad guess.
 ROUGH_STEPS = 500
-# Rough fits this share apart are in different minima: less mistakes a few more steps
-# for one.
-APART = 100 * SAME
 
 
 class RoughFits:
@@ -48,13 +45,15 @@ class RoughFits:
         self.evenness = mean_size**2 / max(self.mean, TINY)
         # A share of what amplitudes of one size leave on the middle loss.
         self._fair = FAIR * (1 - self.evenness) * self.loss.size / 4
+        # Minima differ if by more than one row's share, and than rough fits can tell.
+        self._apart = 1 / max(frame.count, 2) + 2 * SAME
         self._lowest = math.inf  # of the rough fits so far
 
     def rough(self, x: Array) -> Start:
         """Fit the middle loss; being the easier, to single precision on a large X."""
         enough = SINGLE_EPS**2 if self.frame.is_large else ROUGH_TOL**2
         result = self._fit(x, ROUGH_STEPS, enough)
-        is_new = abs(result.objective - self._lowest) > APART * result.objective
+        is_new = abs(result.objective - self._lowest) > self._apart * result.objective
         may_err = is_new and result.objective > enough * self.loss.size
         if may_err and self.model.reference is None and self.frame.links:
             result = self._realigned(result, self.frame.links, enough)
@@ -68,7 +67,7 @@ class RoughFits:
             residuals = self.y - self.model(result.x)
             turned = links.realigned(result.x, residuals, self.frame.weights)
             fits = (self._fit(x, ROUGH_STEPS // 5, enough) for x in turned)
-            bar = (1 - APART) * result.objective
+            bar = (1 - self._apart) * result.objective
             result = next((fit for fit in fits if fit.objective < bar), result)
             if not enough * self.loss.size < result.objective < bar:
                 break
