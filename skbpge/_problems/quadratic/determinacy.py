@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..._numeric import RESOLVED, TINY, Array, abs2, as_real, norm
 from ...engine._hessian import factored
 from .frame import random_vector
+from .links import largest_group
 from .measurements import General, Measurements, RankOne
 
 
@@ -43,8 +43,7 @@ def _left_open(model: Measurements, weights: Array, power: Array, live: Array) -
     # Unlinked groups each have their own sign. In most dense X, one unknown links all.
     is_linked = not sparse.issparse(matrix) and matrix[0].all()
     if is_free and not (model.is_complex or is_linked):
-        labels = connected_components(sparse.csr_array(matrix != 0), directed=False)[1]
-        mask |= labels != np.bincount(labels, live).argmax()
+        mask |= ~largest_group(matrix, live)
     return mask
 
 

@@ -17,7 +17,7 @@ from .frame import EVEN_NORMS, Start, random_vector, rescaled
 from .geometry import geometry
 from .loss import QuadraticLoss, QuadraticOptimality
 from .measurements import General
-from .rough import ROUGH_STEPS, ROUGH_TOL
+from .rough import ROUGH_TOL, TRIAL
 
 
 def general_starts(
@@ -67,7 +67,7 @@ def roughly_fitted(model: General, y: Array, weights: Array, x: Array) -> Start:
         kernel=geometry("auto", optimality, live, 0.0),
         optimality=optimality,
         tol=0.1 * ROUGH_TOL,
-        max_iter=ROUGH_STEPS // 5,
+        max_iter=TRIAL,
     )
     return Start(result.x, result.n_iter * model.cost)
 

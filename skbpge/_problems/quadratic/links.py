@@ -46,6 +46,8 @@ BOOSTS = 2.0, 5.0, 15.0
 LEAST_TURN = 0.1
 # Below this share of non-zeros, a product of sparse matrices beats a dense one.
 THIN = 0.03
+# The most unknowns whose pairs are held as dense matrices.
+MOST_DENSE = 2 * CHEAP_UNKNOWNS
 
 
 class Links:
@@ -57,7 +59,7 @@ class Links:
     @classmethod
     def if_weak(cls, design: Design, weights: Array, power: Array) -> Links | None:
         """Return the links, unless they are strong, or too many to hold."""
-        fits, used = len(power) <= 2 * CHEAP_UNKNOWNS, np.flatnonzero(weights)
+        fits, used = len(power) <= MOST_DENSE, np.flatnonzero(weights)
         if isinstance(design, Sparse):
             matrix = sparse.csr_array(design.matrix)
             lengths = np.diff(matrix.indptr).astype(float)
@@ -73,8 +75,7 @@ class Links:
     def realigned(self, x: Array, residuals: Array, weights: Array) -> Iterator[Array]:
         """Yield x with the signs or phases that the residuals call for, ever bolder."""
         losses, votes = self._pairs(x, residuals, weights)
-        groups = connected_components(sparse.csr_array(losses != 0), directed=False)[1]
-        on = np.flatnonzero(groups == np.bincount(groups).argmax())
+        on = np.flatnonzero(largest_group(losses))
         if len(on) < len(x):  # no row tells how the others stand to these
             losses, votes = losses[on][:, on], votes[on][:, on]
         root = np.sqrt(self.power[on])
@@ -107,11 +108,17 @@ class Links:
     def _blocks(self) -> Iterator[tuple[slice, Any]]:
         matrix, (m, d) = self.matrix, self.matrix.shape
         is_sparse = sparse.issparse(matrix)
-        if is_sparse and (matrix.nnz <= THIN * m * d or d > 2 * CHEAP_UNKNOWNS):
+        if is_sparse and (matrix.nnz <= THIN * m * d or d > MOST_DENSE):
             yield slice(None), matrix
             return
         for rows in row_blocks(m, d, d // 2):
             yield rows, matrix[rows].toarray() if is_sparse else matrix[rows]
+
+
+def largest_group(pairs: Any, counted: Array | None = None) -> Array:
+    """Return a mask of the most unknowns, of those counted, that pairs connect."""
+    labels = connected_components(sparse.csr_array(pairs != 0), directed=False)[1]
+    return labels == np.bincount(labels, counted).argmax()
 
 
 def _memory(sizes: Any, unit: Array) -> float:

@@ -23,6 +23,8 @@ from .verdict import EXACT, FAIR
 ROUGH_TOL = math.sqrt(SAME)
 # The most steps of a rough fit, which bounds the cost of a bad guess.
 ROUGH_STEPS = 500
+# The steps that any start gets to show its worth.
+TRIAL = ROUGH_STEPS // 5
 
 
 class RoughFits:
@@ -66,7 +68,7 @@ class RoughFits:
         for _ in range(PATIENCE):
             residuals = self.y - self.model(result.x)
             turned = links.realigned(result.x, residuals, self.frame.weights)
-            fits = (self._fit(x, ROUGH_STEPS // 5, enough) for x in turned)
+            fits = (self._fit(x, TRIAL, enough) for x in turned)
             bar = (1 - self._apart) * result.objective
             result = next((fit for fit in fits if fit.objective < bar), result)
             if not enough * self.loss.size < result.objective < bar:

@@ -22,14 +22,13 @@ from .phase import turned
 from .photons import is_photon_noise
 from .plan import Plan
 from .repeats import Tried
-from .rough import ROUGH_STEPS
+from .rough import ROUGH_STEPS, TRIAL
 from .verdict import EXACT, Verdict
 
 # The most starts of n_init="auto", or fewer dear ones: more rescue more, but slowly.
 # Sparse ones are cheaper, and get twice as many.
 MAX_STARTS = 20
-# The steps that any start gets to show its worth, and those after which a run is stuck.
-TRIAL = ROUGH_STEPS // 5
+# The steps after which a run is stuck.
 STUCK = 2 * ROUGH_STEPS
 
 
