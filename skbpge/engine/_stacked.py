@@ -9,6 +9,8 @@ from ._subproblem import nonnegative_step
 
 # Up to this size, arithmetic across the matrices beats a LAPACK call for each.
 TINY_MATRIX = 12
+# Rounds that drop all negative entries at once: more suit many unknowns, or swing.
+BOLD_ROUNDS = 6
 
 
 class Stacked:
@@ -84,19 +86,21 @@ class Stacked:
         """Minimise each ⟨slope, x − y⟩ + ½ (x − y)ᵀ M (x − y) over x ≥ 0.
 
         Guess the zeros and solve for the rest. Drop what comes out negative, and once
-        nothing does, free the zeros that want to rise.
+        nothing does, free the zeros that want to rise. That can swing for ever, so
+        later rounds stop at the first zero on the way, which always descends.
         """
         result, left = np.empty_like(y), np.arange(y.shape[1])
         part, free = self, y > 0
-        for _ in range(PATIENCE // 2):
+        for turn in range(PATIENCE):
             if len(left) <= 4:  # too few to share the overhead of a round
                 break
             x = y * free
-            x -= part.solve(slope + part.times(x - y), free)
+            x -= part.solve(slope + part.times(x - y) if turn else slope, free)
             leaves = x < 0
-            is_feasible = ~leaves.any(axis=0)
-            wrong = leaves | (is_feasible & ~free & (slope + part.times(x - y) < 0))
-            result[:, left] = x
+            enters = ~leaves.any(axis=0) & ~free & (slope + part.times(x - y) < 0)
+            if turn >= BOLD_ROUNDS:
+                x, leaves = _to_first_zero(np.maximum(result.take(left, 1), 0.0), x)
+            result[:, left], wrong = x, leaves | enters
             again = np.flatnonzero(wrong.any(axis=0))
             left, free = left[again], (free ^ wrong).take(again, 1)
             if len(again) < y.shape[1]:
@@ -108,6 +112,14 @@ class Stacked:
         for k, column in enumerate(left.tolist()):
             result[:, column] = nonnegative_step(part.matrices[k], y[:, k], slope[:, k])
         return result
+
+
+def _to_first_zero(x: Array, aim: Array) -> tuple[Array, Array]:
+    """Move each column towards its aim while x ≥ 0; return x, and what stopped it."""
+    is_out = aim < 0
+    arrival = np.divide(x, x - aim, np.ones_like(x), where=is_out)
+    length = arrival.min(axis=0)
+    return aim + (1 - length) * (x - aim), is_out & (arrival == length)
 
 
 def _eliminate(matrices: Array, b: Array, free: Array | None) -> Array:

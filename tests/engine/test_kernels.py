@@ -14,7 +14,8 @@ from skbpge.engine import (
     HessianKernel,
     QuarticKernel,
 )
-from skbpge.engine._subproblem import _by_descent
+from skbpge.engine._stacked import Stacked
+from skbpge.engine._subproblem import _by_descent, nonnegative_step
 
 RNG = np.random.default_rng(0)
 W, V = RNG.uniform(0.5, 2, (2, 6))
@@ -139,3 +140,22 @@ def test_descent_finds_a_constructed_step_with_many_non_zeros(ridge, lowest, rng
     x = _by_descent(matrix, y, multipliers - matrix @ (best - y))
     assert_allclose(x, best, atol=1e-8)
     assert np.array_equal(x == 0, best == 0)
+
+
+@pytest.mark.parametrize("n", [5, 16])
+def test_stacked_steps_on_collinear_columns_need_no_fallback(n, monkeypatch):
+    # Dropping all negative entries at once swings for ever on some of these.
+    rng, k, singly = np.random.default_rng(n), 2000, []
+    X = np.exp(-np.linspace(0, 10, 40)[:, None] / np.geomspace(0.3, 6, n))
+    y, counts = rng.random((n, k)), rng.poisson(1.0, (40, k))
+    matrices = Stacked.combined(X[:, :, None] * X[:, None], counts / (X @ y) ** 2)
+    matrices.diagonal()[...] *= 1 + 1e-4
+    slope = X.T @ (1 - counts / (X @ y)) * rng.uniform(0, 0.1, k)
+    monkeypatch.setattr(
+        "skbpge.engine._stacked.nonnegative_step",
+        lambda *problem: singly.append(1) or nonnegative_step(*problem),
+    )
+    x = matrices.nonnegative_step(y, slope)
+    gradient = slope + matrices.times(x - y)
+    assert x.min() >= 0 and np.abs(np.minimum(x, gradient)).max() < 1e-9
+    assert len(singly) <= 4
