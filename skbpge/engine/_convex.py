@@ -81,6 +81,9 @@ class Net(Convex):
         return gradient + self.l2 * x if self.has_l2 else gradient
 
 
+ZERO = Net()
+
+
 class ClosedForm(Convex):
     """A public face of a :class:`Net`, which users may subclass."""
 
@@ -203,3 +206,9 @@ def _shrink(v: Array, threshold: float | Array) -> Array:
         return v - np.minimum(np.maximum(v, -threshold), threshold)
     size = np.abs(v)
     return v * (np.maximum(size - threshold, 0.0) / np.maximum(size, TINY))
+
+
+def is_zero(g: Convex) -> bool:
+    """Tell whether g neither penalises nor constrains."""
+    net = closed_form(g)
+    return net is not None and not (net.has_l1 or net.has_l2 or net.nonnegative)

@@ -142,7 +142,7 @@ def test_descent_finds_a_constructed_step_with_many_non_zeros(ridge, lowest, rng
     assert np.array_equal(x == 0, best == 0)
 
 
-@pytest.mark.parametrize("n", [5, 16])
+@pytest.mark.parametrize("n", [10, 16])
 def test_stacked_steps_on_collinear_columns_need_no_fallback(n, monkeypatch):
     # Dropping all negative entries at once swings for ever on some of these.
     rng, k, singly = np.random.default_rng(n), 2000, []

@@ -31,6 +31,8 @@ class Start:
     z: Array | None = None
     # Whether its rough fit ended far above another's, and so in a wrong minimum.
     is_lost: bool = False
+    # The kernel of correlated columns, if its rough fit used one.
+    whitening: HessianKernel | None = None
 
 
 def random_vector(rng: np.random.Generator, power: Array, is_complex: bool) -> Array:

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 from ..._likelihoods import Intensity
 from ..._numeric import TINY, Array, abs2, as_real, inner
 from ...engine import ElasticNet, Point, minimize
+from ..base import Settings
 from ..newton import CHEAP_UNKNOWNS
 from ..term import Term
 from .frame import EVEN_NORMS, Start, random_vector, rescaled
@@ -64,7 +65,7 @@ def roughly_fitted(model: General, y: Array, weights: Array, x: Array) -> Start:
     result = minimize(
         loss,
         x,
-        kernel=geometry("auto", optimality, live, 0.0),
+        kernel=geometry(Settings(tol=0.0, max_iter=TRIAL), optimality, live),
         optimality=optimality,
         tol=0.1 * ROUGH_TOL,
         max_iter=TRIAL,

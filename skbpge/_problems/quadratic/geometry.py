@@ -7,10 +7,15 @@ from itertools import count
 import numpy as np
 from scipy import sparse
 
+from ..._checks import is_auto
 from ..._numeric import RESOLVED, Array, abs2
-from ...engine import DiagonalKernel, Kernel, Point, QuarticKernel
+from ...engine import DiagonalKernel, HessianKernel, Kernel, Point, QuarticKernel
+from ...engine._convex import is_zero
 from ...engine._hessian import INNER_ITERATIONS
+from ...engine._iteration import Refit
+from ...engine._secant import Secants
 from .. import newton
+from ..base import Settings
 from .loss import QuadraticLoss, QuadraticOptimality
 from .measurements import RankOne
 
@@ -21,21 +26,34 @@ PLAIN_DAMPING = 1e-4
 
 
 def geometry(
-    name: str, optimality: QuadraticOptimality, live: Array, tol: float
-) -> newton.Switch:
-    """Return the source of kernels: quartic, Hessian, or one and then the other."""
+    settings: Settings,
+    optimality: QuadraticOptimality,
+    live: Array,
+    whitening: HessianKernel | None = None,
+) -> Refit:
+    """Return the source of kernels: first-order, Hessian, or one and then the other."""
     loss, power = optimality.loss, optimality.power
-    model, threshold = loss.model, math.inf
+    model, name, threshold = loss.model, settings.kernel, math.inf
     if name == "hessian":
         model.check_newton()
         threshold = 0.0
     elif name == "auto":
         threshold = _threshold(loss)
-    first_order = FirstOrder(loss, power, name == "quartic")
-    gauss_newton = GaussNewton(loss, power, live)
-    return newton.Switch(
-        first_order, gauss_newton, model.cost, lambda point: threshold, optimality, tol
+    may_learn = name == "auto" and threshold > 0 and is_zero(optimality.g)
+    may_learn &= is_auto(settings.extrapolation.beta0)
+    is_quartic = name == "quartic" or (loss.likelihood.degree == 2 and not may_learn)
+    # Corrected by secants, a Hessian serves until they have cost as much as new ones.
+    life = 2 * newton.NEWTON_STEPS * threshold / model.cost if may_learn else 0.0
+    switch = newton.Switch(
+        FirstOrder(loss, power, is_quartic),
+        GaussNewton(loss, power, live, life),
+        model.cost,
+        lambda point: threshold,
+        optimality,
+        settings.tol,
     )
+    shape = whitening if loss.term.smooth is None else None
+    return Secants(switch, shape) if may_learn else switch
 
 
 def _threshold(loss: QuadraticLoss) -> float:
@@ -54,7 +72,7 @@ class FirstOrder:
 
     def __init__(self, loss: QuadraticLoss, power: Array, is_quartic: bool) -> None:
         self.loss, self.power, self.steps = loss, power, count()
-        self.is_quartic = is_quartic or loss.likelihood.degree == 2
+        self.is_quartic = is_quartic
         self._kernel: Kernel
 
     def __call__(self, point: Point, constant: float) -> Kernel:
@@ -80,13 +98,24 @@ class FirstOrder:
 
 
 class GaussNewton:
-    """The damped Gauss–Newton matrix."""
+    """The damped Gauss–Newton matrix, kept for ``life`` steps."""
 
-    def __init__(self, loss: QuadraticLoss, power: Array, live: Array) -> None:
+    def __init__(
+        self, loss: QuadraticLoss, power: Array, live: Array, life: float
+    ) -> None:
         self.loss, self.power, self.live = loss, power, live
+        self.life, self.age = life, math.inf
         self.damping: float | None = None
+        self._kernel: Kernel
 
     def __call__(self, point: Point, constant: float) -> Kernel:
+        if self.age >= self.life:
+            self._kernel, self.age = self._fitted(point, constant), 0
+            self.life /= 2
+        self.age += 1
+        return self._kernel
+
+    def _fitted(self, point: Point, constant: float) -> Kernel:
         loss = self.loss
         matrix = loss.gauss_newton(point)
         parts = 2 if loss.model.is_complex else 1

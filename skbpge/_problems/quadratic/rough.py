@@ -13,6 +13,7 @@ from ..._likelihoods import Amplitude
 from ..._numeric import PATIENCE, SAME, SINGLE_EPS, TINY, Array, abs2, inner
 from ...engine import DiagonalKernel, Kernel, Point, Result, minimize
 from ...engine._convex import Net
+from ...engine._secant import Secants
 from ..term import Term
 from .frame import Frame, Start, random_vector, rescaled
 from .links import Links
@@ -61,7 +62,8 @@ class RoughFits:
             result = self._realigned(result, self.frame.links, enough)
         self._lowest = min(self._lowest, result.objective)
         is_lost = result.objective > max(self._fair, self._lowest / FAIR)
-        return replace(self._charged(result.x), is_lost=is_lost)
+        start = self._charged(result.x)
+        return replace(start, is_lost=is_lost, whitening=self.frame.whitening)
 
     def _realigned(self, result: Result, links: Links, enough: float) -> Result:
         """Turn groups of unknowns against the others, for as long as that helps."""
@@ -99,12 +101,13 @@ class RoughFits:
         if self.model.is_complex and not (self.model.design.is_complex or x.imag.any()):
             x = x + 0.3 * self._random()  # on real rows, no step would leave the reals
         kernel = self.frame.whitening or DiagonalKernel(0.5 * self.frame.power)
-        return self._run(x, kernel, Net(), ROUGH_TOL, steps, 0.0, enough)
+        secants = Secants(lambda point, constant: kernel)
+        return self._run(x, secants, Net(), ROUGH_TOL, steps, 0.0, enough)
 
     def _run(
         self,
         x: Array,
-        kernel: Kernel,
+        kernel: Kernel | Secants,
         g: Net,
         tol: float,
         max_iter: int,

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._costs import AFFORDABLE
 from ..._numeric import SAME, Array, abs2
-from ...engine import Convex, Point, QuarticKernel, Result
+from ...engine import Convex, HessianKernel, Point, QuarticKernel, Result
 from ..base import Settings
 from ..term import projected
 from .frame import Start, random_vector
@@ -42,12 +42,18 @@ class Search:
     verdict: Verdict
     settings: Settings
 
-    def run(self, x0: Array, z: Array | None = None, **changes: Any) -> Result:
-        """Run the engine once, from x0, whose image z may be known."""
+    def run(
+        self,
+        x0: Array,
+        z: Array | None = None,
+        whitening: HessianKernel | None = None,
+        **changes: Any,
+    ) -> Result:
+        """Run the engine once, from x0, with what its ``Start`` knows."""
         loss, g, plan = self.loss, self.g, self.plan
         settings = replace(self.settings, **changes)
         optimality = QuadraticOptimality(loss, g, plan.power)
-        kernel: Any = geometry(settings.kernel, optimality, plan.live, settings.tol)
+        kernel: Any = geometry(settings, optimality, plan.live, whitening)
         step: Any = settings.adaptive_step()
         if settings.is_fixed:
             rows = loss.likelihood
@@ -140,7 +146,9 @@ class Search:
         """Fit from a start, but past so many steps only if it is beating the rival."""
         limit = int(min(self.settings.max_iter, max(steps, TRIAL)))
         runs = [
-            self.run(x, start.z if x is start.x else None, max_iter=limit)
+            self.run(
+                x, start.z if x is start.x else None, start.whitening, max_iter=limit
+            )
             for x in turned(self.loss, start.x)
         ]
         result = min(runs, key=lambda run: run.objective)

@@ -1,0 +1,100 @@
+"""A kernel that learns f's curvature from the last changes of its gradient."""
+
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numeric import TINY, Array, inner
+from ._convex import ZERO, Convex
+from ._iteration import Refit
+from ._kernels import Kernel, QuadraticKernel
+from ._loss import Point
+
+# The changes that are remembered: more save few steps, and each holds two vectors.
+PAIRS = 5
+
+
+class Pair(NamedTuple):
+    """A move, the change of the gradient over it, and their product."""
+
+    move: Array
+    change: Array
+    curvature: float
+
+
+class SecantKernel(QuadraticKernel):
+    """h(x) = ½ xᵀBx for g = 0: a multiple of a quadratic base, updated as in BFGS."""
+
+    _least_constant = 1.0
+    _models_loss = True
+    # The pairs hold the last move, and so do what momentum would.
+    _momentum = 0.0
+
+    def __init__(self, base: Kernel, pairs: list[Pair]) -> None:
+        self.base, self.pairs = base, pairs
+        _, change, curvature = pairs[-1]
+        self.scale = inner(change, self._by_base(change)) / curvature
+        self._last: tuple[Array | None, Array | None, float] = None, None, 0.0
+
+    def _by_base(self, v: Array) -> Array:
+        """Divide by the base's matrix."""
+        return self.base.step(np.zeros_like(v), -v, 1.0, ZERO)
+
+    def step(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
+        way, shares = gradient, []
+        for move, change, curvature in reversed(self.pairs):
+            shares.append(inner(move, way) / curvature)
+            way = way - shares[-1] * change
+        way = self._by_base(way) / self.scale
+        for move, change, curvature in self.pairs:
+            way += (shares.pop() - inner(change, way) / curvature) * move
+        x = y - size * way
+        self._last = x, y, 0.5 * size * size * inner(way, gradient)
+        return x
+
+    def distance(self, x: Array, y: Array) -> float:
+        if x is self._last[0] and y is self._last[1]:
+            return self._last[2]
+        # Only B⁻¹ is cheap, so build B on the span of the moves and x − y.
+        span, zero = [*(pair.move for pair in self.pairs), x - y], np.zeros_like(x)
+        sizes = [self.base.distance(v, zero) ** 0.5 + TINY**0.5 for v in span]
+        span = [v / size for v, size in zip(span, sizes, strict=True)]
+        form = np.empty((len(span), len(span)))
+        for i, j in combinations_with_replacement(range(len(span)), 2):
+            gap = self.base.distance(span[i], span[j]) if i < j else 0.0
+            form[i, j] = form[j, i] = self.scale * (2 - gap)
+        for k, (_, change, curvature) in enumerate(self.pairs):
+            met, held = np.array([inner(v, change) for v in span]), form[k].copy()
+            form += np.outer(met, met / curvature) - np.outer(held, held / held[k])
+        return 0.5 * float(form[-1, -1]) * sizes[-1] ** 2
+
+    def _holds_back(self, x: Point, y: Point, objective: float, tol: float) -> bool:
+        return self.base._holds_back(x, y, objective, tol)
+
+
+class Secants:
+    """Corrects the quadratic kernels of a source, wherever f has bent upwards.
+
+    A ``shape``, of any scale, is the base in place of those that are no model of f.
+    """
+
+    def __init__(self, source: Refit, shape: Kernel | None = None) -> None:
+        self.source, self.shape = source, shape
+        self._pairs: list[Pair] = []
+        self._last: tuple[Kernel, Array, Array] | None = None
+
+    def __call__(self, point: Point, constant: float) -> Kernel:
+        base, last = self.source(point, constant), self._last
+        self._last = base, point.x, point.gradient
+        pairs, self._pairs = self._pairs, []
+        # A fresh Hessian knows better than old pairs.
+        if last is None or (base._models_loss and base is not last[0]):
+            return base
+        move, change = point.x - last[1], point.gradient - last[2]
+        pair = Pair(move, change, inner(move, change))
+        if not pair.curvature > TINY:
+            return base
+        self._pairs = [*pairs[1 - PAIRS :], pair]
+        shape = base if base._models_loss else self.shape or base
+        return SecantKernel(shape, self._pairs)
