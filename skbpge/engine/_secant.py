@@ -35,6 +35,7 @@ class SecantKernel(QuadraticKernel):
         self.base, self.pairs = base, pairs
         _, change, curvature = pairs[-1]
         self.scale = inner(change, self._by_base(change)) / curvature
+        # The last step's ends and distance, which the step rule asks for next.
         self._last: tuple[Array | None, Array | None, float] = None, None, 0.0
 
     def _by_base(self, v: Array) -> Array:
@@ -58,12 +59,12 @@ class SecantKernel(QuadraticKernel):
             return self._last[2]
         # Only B⁻¹ is cheap, so build B on the span of the moves and x − y.
         span, zero = [*(pair.move for pair in self.pairs), x - y], np.zeros_like(x)
-        sizes = [self.base.distance(v, zero) ** 0.5 + TINY**0.5 for v in span]
-        span = [v / size for v, size in zip(span, sizes, strict=True)]
+        sizes = [self.base.distance(v, zero) ** 0.5 for v in span]
+        span = [v / (size or 1.0) for v, size in zip(span, sizes, strict=True)]
         form = np.empty((len(span), len(span)))
         for i, j in combinations_with_replacement(range(len(span)), 2):
             gap = self.base.distance(span[i], span[j]) if i < j else 0.0
-            form[i, j] = form[j, i] = self.scale * (2 - gap)
+            form[i, j] = form[j, i] = self.scale * (2 - gap)  # the law of cosines
         for k, (_, change, curvature) in enumerate(self.pairs):
             met, held = np.array([inner(v, change) for v in span]), form[k].copy()
             form += np.outer(met, met / curvature) - np.outer(held, held / held[k])

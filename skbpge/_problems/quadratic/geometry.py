@@ -42,8 +42,8 @@ def geometry(
     may_learn = name == "auto" and threshold > 0 and is_zero(optimality.g)
     may_learn &= is_auto(settings.extrapolation.beta0)
     is_quartic = name == "quartic" or (loss.likelihood.degree == 2 and not may_learn)
-    # Corrected by secants, a Hessian serves until they have cost as much as new ones.
-    life = 2 * newton.NEWTON_STEPS * threshold / model.cost if may_learn else 0.0
+    # Secant steps on a kept Hessian may cost what Newton's would, to end the fit.
+    life = newton.NEWTON_STEPS * threshold / model.cost if may_learn else 0.0
     switch = newton.Switch(
         FirstOrder(loss, power, is_quartic),
         GaussNewton(loss, power, live, life),
@@ -98,21 +98,25 @@ class FirstOrder:
 
 
 class GaussNewton:
-    """The damped Gauss–Newton matrix, kept for ``life`` steps."""
+    """The damped Gauss–Newton matrix.
+
+    The first is kept for ``life`` steps, and each next one for half as many: a fit
+    that outlasts them is near a singular point, where only fresh ones make headway.
+    """
 
     def __init__(
         self, loss: QuadraticLoss, power: Array, live: Array, life: float
     ) -> None:
         self.loss, self.power, self.live = loss, power, live
-        self.life, self.age = life, math.inf
+        self.life, self._left = life, 0.0
         self.damping: float | None = None
         self._kernel: Kernel
 
     def __call__(self, point: Point, constant: float) -> Kernel:
-        if self.age >= self.life:
-            self._kernel, self.age = self._fitted(point, constant), 0
-            self.life /= 2
-        self.age += 1
+        if self._left <= 0:
+            self._kernel = self._fitted(point, constant)
+            self._left, self.life = self.life, self.life / 2
+        self._left -= 1
         return self._kernel
 
     def _fitted(self, point: Point, constant: float) -> Kernel:

@@ -12,7 +12,7 @@ import numpy as np
 from ..._likelihoods import Amplitude
 from ..._numeric import PATIENCE, SAME, SINGLE_EPS, TINY, Array, abs2, inner
 from ...engine import DiagonalKernel, Kernel, Point, Result, minimize
-from ...engine._convex import Net
+from ...engine._convex import ZERO, Net
 from ...engine._secant import Secants
 from ..term import Term
 from .frame import Frame, Start, random_vector, rescaled
@@ -102,7 +102,7 @@ class RoughFits:
             x = x + 0.3 * self._random()  # on real rows, no step would leave the reals
         kernel = self.frame.whitening or DiagonalKernel(0.5 * self.frame.power)
         secants = Secants(lambda point, constant: kernel)
-        return self._run(x, secants, Net(), ROUGH_TOL, steps, 0.0, enough)
+        return self._run(x, secants, ZERO, ROUGH_TOL, steps, 0.0, enough)
 
     def _run(
         self,
