@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._likelihoods import Amplitude, Likelihood
-from ..._numeric import EPS, TINY, Array, total
+from ..._numeric import EPS, TINY, Array, norm, total
 from ...engine import Point
 from ...engine._convex import Net
 from ...engine._stacked import Stacked
 from ..base import MISFIT_FLOOR, Settings, Solutions
-from ..batch import Batch, solve_batch
+from ..batch import FEWEST, Batch, solve_batch
 from .geometry import PLAIN_DAMPING
 from .loss import cosine
+from .outliers import has_gross_rows
 from .rough import ROUGH_TOL
 from .starts import LOWEST_WEIGHT, TRIAL_STEPS
 from .verdict import EXACT, Verdict
+
+# Gives the starts of the problems with these numbers, as columns.
+Starter = Callable[[Array], Array]
 
 
 class RealRows(NamedTuple):
@@ -104,8 +109,15 @@ class QuadraticBatch(Batch):
         floors = MISFIT_FLOOR * self.floor_shares
         return cosine(square / stiffness, objectives, self.sizes, EPS, floors)
 
-    def starts(self) -> Iterator[Array]:
-        """Yield the spectral start of each problem, and then the next eigenvector's."""
+    def has_gross_rows(self, x: Array, spare: float) -> Array:
+        """Return a mask of the problems in which a few rows deny x."""
+        rows = self.likelihood
+        means = self.X.square(self.transform(x)) + rows.background
+        pairs, weights = zip(rows.y.T, means.T, strict=True), rows.weights[:, 0]
+        return np.array([has_gross_rows(*p, weights, spare) for p in pairs], bool)
+
+    def starts(self, rng: np.random.Generator) -> Iterator[Starter]:
+        """Yield starts without end: spectral, the next eigenvector's, then random."""
         X, rows = self.X, self.likelihood
         y = np.maximum(rows.y - rows.background, 0.0)
         norms = X.square(X.matrix / np.sqrt(self.power.T)).sum(axis=1, keepdims=True)
@@ -127,35 +139,60 @@ class QuadraticBatch(Batch):
             floor_shares=np.ones_like(self.floor_shares),
         )
         settings = Settings(tol=ROUGH_TOL**0.5, max_iter=TRIAL_STEPS)
-        for index in (-1, -min(1 + X.parts, len(whiten))):  # complex ones come in pairs
-            x = whiten.T @ vectors[:, :, index].T * np.sqrt(total(weights, y))
-            yield solve_batch(Point(rough, x), settings).x.T
+        sizes = np.sqrt(total(weights, y))
+
+        def fitted(directions: Array, index: Array) -> Array:
+            x = (whiten.T @ directions * sizes)[:, index]
+            return solve_batch(Point(rough.on(index), x), settings).x.T
+
+        for k in (-1, -min(1 + X.parts, len(whiten))):  # complex ones come in pairs
+            yield partial(fitted, vectors[:, :, k].T)
+        while True:  # one direction for all, so that no fit depends on its neighbours
+            v = rng.standard_normal((len(whiten), 1))
+            yield partial(fitted, v / norm(v))
 
 
 def settled(
     loss: QuadraticBatch,
     verdict: Verdict,
-    starts: Iterator[Array],
+    starts: Iterable[Starter],
     settings: Settings,
-    is_given: bool,
+    n_needed: int,
 ) -> Iterator[tuple[Array, Solutions, Array]]:
-    """Fit from each start; yield the fits that need no other, and all the misfits."""
+    """Yield the best fits that are good or found often enough, and all the misfits."""
     k = len(loss.sizes)
-    is_open: Array = np.ones(k, bool)
-    before: Array = np.full(k, np.nan)
-    for x in starts:
-        is_inside = x.any(axis=0) & np.isfinite(loss.block_values(Point(loss, x)))
-        index = np.flatnonzero(is_open & is_inside)
-        if not index.size:
-            return
-        found = solve_batch(Point(loss.on(index), x[:, index]), settings)
-        objective, misfit = np.full((2, k), np.nan)
+    fits: list[tuple[Array, Solutions]] = []
+    lowest, misfit = np.full((2, k), np.nan)
+    n_found, source = np.zeros((2, k), int)
+    is_sure: Array = np.zeros(k, bool)
+    for start in starts:
+        index = np.flatnonzero(~is_sure)
+        part, x = loss.on(index), start(index)
+        is_inside = x.any(axis=0) & np.isfinite(part.values(Point(part, x)))
+        if not is_inside.any():
+            break
+        index, x = index[is_inside], x[:, is_inside]
+        found = solve_batch(Point(loss.on(index), x), settings)
+        objective, own = np.full((2, k), np.nan)
         objective[index] = found.objective
-        misfit[index] = found.objective - loss.g.values(found.x.T)
-        is_sure = verdict.is_exact(misfit) | verdict.is_within_noise(misfit)
-        is_sure |= verdict.agree(before, objective) | is_given
-        kept = np.flatnonzero((is_sure & ~verdict.is_useless(misfit))[index])
-        is_open[index[kept]], before = False, objective
+        own[index] = found.objective - loss.g.values(found.x.T)
+        agrees = verdict.agree(lowest, objective)
+        is_best = (objective < np.nan_to_num(lowest, nan=np.inf)) & ~agrees
+        lowest[is_best], misfit[is_best] = objective[is_best], own[is_best]
+        n_found, source[is_best] = np.where(is_best, 1, n_found + agrees), len(fits)
+        fits.append((index, found))
+        is_exact = verdict.is_exact(misfit)
+        is_sure |= is_exact | verdict.is_within_noise(misfit)
+        if n_needed > 1 and 2 * np.count_nonzero(is_exact) > k:
+            n_found[:] = 0  # there is no noise, so the others are wrong
+        is_sure |= (n_found >= n_needed) & (n_found == len(fits))
+        # Where starts have parted, a wrong minimum may well recur.
+        is_sure |= (n_found > n_needed) & verdict.is_fair(misfit)
+        if np.count_nonzero(~is_sure) < (FEWEST if len(fits) >= n_needed else 1):
+            break
+    else:
+        is_sure |= n_found >= n_needed
+    is_sure &= ~verdict.is_useless(misfit)
+    for turn, (index, found) in enumerate(fits):
+        kept = np.flatnonzero((is_sure & (source == turn))[index])
         yield index[kept], found.take(kept), misfit
-        if not is_open.any():
-            return

@@ -157,7 +157,9 @@ def has_gross_rows(y: Array, mean: Array, weights: Array, spare: float) -> bool:
     """
     squares, m = weights * (y - mean) ** 2, np.count_nonzero(weights)
     is_large = squares > 2 * math.log(m) * squares.sum() / m
-    return bool((is_large & (deviations(y, mean, weights, spare) > 1)).any())
+    return bool(
+        is_large.any() and deviations(y, mean, weights, spare)[is_large].max() > 1
+    )
 
 
 def _noise(errors: Array, level: Array) -> Array:

@@ -1,8 +1,9 @@
 """From X and intensities to runs of the engine."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from ...operators._stack import Stack
 from .. import batch
 from ..base import Settings, Solutions, Task
 from ..term import Term
-from .batch import QuadraticBatch, RealRows, settled
+from .batch import QuadraticBatch, RealRows, Starter, settled
 from .determinacy import undetermined
 from .frame import random_vector
 from .loss import QuadraticLoss, floor_share
@@ -177,13 +178,15 @@ class QuadraticProblem:
     def _is_patchy(self, task: Task, search: Search, result: Result) -> bool:
         """Tell whether a few rows deny a fit, as they do a group with a wrong sign."""
         loss, verdict = search.loss, search.verdict
-        is_plain = task.start is None and not (self.robust or loss.term.theta)
-        if not is_plain or verdict.is_exact(result.objective):
-            return False
-        if not (self.plan.is_weakly_linked and self.plan.is_ample):
+        if verdict.is_exact(result.objective) or not self._has_groups(task, loss.term):
             return False
         mean = loss.signal(Point(loss, result.x)) + task.background
         return has_gross_rows(task.y, mean, self.weights, verdict.spare)
+
+    def _has_groups(self, task: Task, term: Term) -> bool:
+        """Tell whether a fit's residuals should be searched for wrong groups."""
+        is_plain = task.start is None and not (self.robust or term.theta)
+        return is_plain and self.plan.is_weakly_linked and self.plan.is_ample
 
     def explained(self, task: Task) -> tuple[Task, Array]:
         """Clear the counts that no x can explain; return the task, and their mask."""
@@ -283,7 +286,7 @@ class QuadraticProblem:
     def _solve_batch(
         self, task: Task, term: Term, settings: Settings
     ) -> Iterator[tuple[Array, Solutions]]:
-        """Fit all from two starts; yield those that are settled, with their places."""
+        """Fit all from several starts; yield the settled ones, with their places."""
         task, left_out = self.explained(task)
         parts = 1 + self.model.is_complex
         known = (
@@ -301,12 +304,21 @@ class QuadraticProblem:
         shares = floor_share(excess, self.weights, rows.degree, self.model.n_real)
         loss = QuadraticBatch(self._real_rows, rows, Net(l2=l2[:, None]), power, shares)
         verdict = Verdict.of(rows, self.model.n_real, self._is_stated)
-        starts = loss.starts()
-        if task.start is not None:
-            starts = iter([as_real(self.model.in_field(np.array(task.start))).T])
-        for index, found, misfit in settled(
-            loss, verdict, starts, settings, task.start is not None
-        ):
+        starts: Iterable[Starter]
+        if task.start is None:
+            rng = np.random.default_rng(self.plan.seed)
+            starts = islice(loss.starts(rng), MAX_STARTS)
+            # Starts often repeat the wrong sign of a weakly linked group.
+            n_needed = verdict.n_needed * (1 + self.plan.is_weakly_linked)
+        else:
+            given = as_real(self.model.in_field(np.array(task.start))).T
+            starts, n_needed = [partial(given.take, axis=1)], 1
+        for index, found, misfit in settled(loss, verdict, starts, settings, n_needed):
+            if self._has_groups(task, term):  # only a single search can turn them
+                own = loss.on(index)
+                is_kept = verdict.is_exact(misfit)[index]
+                is_kept |= ~own.has_gross_rows(found.x.T, verdict.spare)
+                index, found = index[is_kept], found.take(np.flatnonzero(is_kept))
             extras = {
                 "intercept": np.zeros(len(index)),
                 "outliers": np.zeros_like(left_out[index]),

@@ -95,8 +95,7 @@ class Search:
         reserve: list[Array] = []
         tried = Tried(self.plan.power, self.loss.model.reference is None)
         spent, budget = 0.0, MAX_STARTS * AFFORDABLE if is_auto else math.inf
-        # With few rows to spare, even a wrong minimum may be found twice.
-        n_needed = 2 + (self.verdict.spare < 0.5)
+        n_needed = self.verdict.n_needed
         n_trapped, n_found = 0, int(best is not None)
         for start in islice(starts, limit):
             spent += start.cost

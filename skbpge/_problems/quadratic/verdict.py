@@ -40,6 +40,11 @@ class Verdict:
         dof, scale = max(m - n_real, 0), rows.chi_squared if is_stated else None
         return cls(rows.size(), rows.value(flat), dof, dof / m, scale)
 
+    @property
+    def n_needed(self) -> int:
+        """How often to find a minimum. With few rows, even a wrong one comes twice."""
+        return 2 + (self.spare < 0.5)
+
     def is_exact(self, misfit: Any, share: float = EXACT) -> Any:
         """Tell whether next to nothing is left."""
         return misfit <= share * np.minimum(
