@@ -18,7 +18,7 @@ SAME = 1e-5
 PATIENCE = 50
 # Draws that fix a spread or a rate to a tenth: more are steadier, and dearer.
 SAMPLE = 100
-# BLAS threads longer dot products, gains nothing, and spins on the cores FFTs need.
+# BLAS threads longer dot products, gains nothing, and spins on the cores that we need.
 UNTHREADED_DOT = 10_000
 
 
@@ -29,6 +29,12 @@ def inner(a: Array, b: Array) -> float:
     if a.dtype != b.dtype:
         a, b = a.real, b.real
     return float(np.einsum("i,i", as_real(a.ravel()), as_real(b.ravel())))
+
+
+def overlap(a: Array, b: Array) -> Any:
+    """Return ⟨a, b⟩ of two vectors, in pieces that BLAS does not thread."""
+    cuts = (slice(k, k + UNTHREADED_DOT) for k in range(0, len(a), UNTHREADED_DOT))
+    return sum(np.vdot(a[cut], b[cut]) for cut in cuts)
 
 
 def total(a: Array, b: Array) -> Any:
@@ -62,5 +68,5 @@ def double(a: Array) -> Array:
 
 def aligned(x: Array, target: Array) -> Array:
     """Return x with the sign or phase that brings it nearest a target."""
-    overlap = np.vdot(x, target)
-    return x * (overlap / abs(overlap) if overlap else 1.0)
+    turn = np.vdot(x, target)
+    return x * (turn / abs(turn) if turn else 1.0)

@@ -19,10 +19,8 @@ class Bands:
     def __init__(self, matrix: Any, threads: int) -> None:
         work = np.arange(1, threads) * matrix.nnz // threads
         cuts = [0, *np.searchsorted(matrix.indptr, work), matrix.shape[0]]
-        self._bands: list[tuple[Any, ...]] = [
-            (slice(start, stop), *_views(matrix, matrix.indptr[start : stop + 1]))
-            for start, stop in pairwise(cuts)
-        ]
+        places = [slice(*ends) for ends in pairwise(cuts)]
+        self._bands = [(place, *run_of(matrix, place)) for place in places]
 
     def gather(self, v: Array) -> Array:
         """Return the matrix times v."""
@@ -49,6 +47,14 @@ def joined(matrix: Any, runs: list[tuple[int, int]]) -> Subset:
         return back @ padded
 
     return Subset(places[:-1][is_row], lambda x: (rows @ x)[is_row], adjoint)
+
+
+def run_of(matrix: Any, rows: slice) -> tuple[Any, Any]:
+    """Return some consecutive rows of an array or a CSR matrix, and their transpose."""
+    if not sparse.issparse(matrix):
+        return matrix[rows], matrix[rows].T
+    part, back = _views(matrix, matrix.indptr[rows.start : rows.stop + 1])
+    return part, back
 
 
 def _views(matrix: Any, pointers: Array) -> list[Any]:

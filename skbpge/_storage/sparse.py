@@ -90,13 +90,20 @@ class Sparse(Design):
         entries = self.matrix.nnz * n / self.shape[1]
         return 5 * SPARSE_COST * entries * (1 + entries / self.shape[0])
 
+    def sketch(self, stride: int, single: bool) -> tuple[Design, int]:
+        if stride > 1 and self._by_rows:
+            some = Sparse(self.matrix[np.arange(0, self.shape[0], stride)])
+            if some.column_depths().all():  # or it would hide whole groups of unknowns
+                return some, stride
+        return self, 1
+
     def column_power(self, weights: Array) -> Array:
         return weights @ self._squares()
 
     def row_power(self, weights: Array) -> Array:
         return self._squares() @ weights
 
-    def column_depths(self) -> Array | None:
+    def column_depths(self) -> Array:
         matrix, n = self.matrix, self.shape[1]
         if not self._by_rows:
             return np.diff(matrix.indptr)
@@ -116,7 +123,7 @@ class Sparse(Design):
 
     def subset(self, k: int, count: int) -> list[Subset]:
         m = self.shape[0]
-        if not self._by_rows or m < 8 * count or self._depth < 4 * count:
+        if not self._by_rows or m < 8 * count or self.depth < 4 * count:
             return []  # a subset must still see every column several times
         edges = self._edges if len(self._edges) > 2 * count else _even(m, 8 * count)
         runs = list(pairwise(edges))[k::count]
@@ -129,10 +136,10 @@ class Sparse(Design):
         # With short rows, the search would cost more than products do.
         may_have = self._by_rows and self.matrix.nnz >= 8 * self.shape[0]
         n = len(self._edges) - 1 if may_have else 0
-        return n if n <= self._depth else 0
+        return n if n <= self.depth else 0
 
     @cached_property
-    def _depth(self) -> float:
+    def depth(self) -> float:
         """The mean number of rows that see a column."""
         return self.matrix.nnz / self.shape[1]
 
@@ -171,7 +178,7 @@ class Shortened(Sparse):
         self._edges = [0]
         if whole.n_views:  # whose subsets are no noisier without the dark rows
             self._edges = np.unique(np.searchsorted(index, whole._edges)).tolist()
-            self._depth = whole._depth
+            self.depth = whole.depth
 
     @property
     def n_views(self) -> int:

@@ -18,7 +18,7 @@ from scipy.linalg import eigh
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, eigsh
 
-from ..._costs import BLOCK, MEMORY
+from ..._costs import BLOCK, LARGE, MEMORY
 from ..._numeric import (
     PATIENCE,
     SINGLE_EPS,
@@ -61,9 +61,14 @@ class Links:
         """Return the links, unless they are strong, or too many to hold."""
         fits, used = len(power) <= MOST_DENSE, np.flatnonzero(weights)
         if isinstance(design, Sparse):
+            if design.depth >= 3 * GLANCE and design.cost >= LARGE:
+                some, stride = design.sketch(int(design.depth / GLANCE), False)
+                # What some rows link well, all of them do.
+                if stride > 1 and _is_strong(some, weights[::stride], power):
+                    return None
             matrix = sparse.csr_array(design.matrix)
             lengths = np.diff(matrix.indptr).astype(float)
-            fits |= bool(lengths @ lengths <= 16 * MEMORY)
+            fits |= inner(lengths, lengths) <= 16 * MEMORY
         elif isinstance(design, Dense):
             matrix, rng = design.matrix, np.random.default_rng(0)
             used = rng.choice(used, min(GLANCE, len(used)), replace=False)
@@ -113,6 +118,11 @@ class Links:
             return
         for rows in row_blocks(m, d, d // 2):
             yield rows, matrix[rows].toarray() if is_sparse else matrix[rows]
+
+
+def _is_strong(design: Any, weights: Array, power: Array) -> bool:
+    """Tell whether sparse rows, all of them used, link the unknowns well."""
+    return bool(weights.all()) and _memory(abs(design.matrix), power**-0.5) <= WEAK
 
 
 def largest_group(pairs: Any, counted: Array | None = None) -> Array:

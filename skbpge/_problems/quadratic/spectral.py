@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._numeric import EPS, SINGLE_EPS, Array
+from ..._numeric import EPS, SINGLE_EPS, Array, overlap
 
 
 def top_eigenvector(
@@ -54,7 +54,7 @@ def top_eigenvector(
 
 def _pairings(vectors: list[Array], weights: Array) -> Array:
     weighted = (weights * v for v in vectors)
-    return np.array([[np.vdot(a, b) for b in vectors] for a in weighted])
+    return np.array([[overlap(a, b) for b in vectors] for a in weighted])
 
 
 def _advance(mix: Array, parts: list[Array]) -> list[Array]:
