@@ -76,7 +76,8 @@ def warn_poor(solutions: Solutions, loss: str, is_robust: bool) -> None:
         )
     if is_patchy.any():
         warn(
-            f"{subject(is_patchy)} misses a few rows by far more than the others. Each "
-            "row of X sees only some unknowns, so a group of them may have the wrong "
-            f"sign or phase. Let the rows overlap more; {advice}."
+            f"{subject(is_patchy)} misses a few rows by far more than the others. The "
+            "rows of X are uneven, or each sees only some unknowns, so part of the fit "
+            "may have the wrong sign or phase. Let the rows be more alike and overlap "
+            f"more; {advice}."
         )

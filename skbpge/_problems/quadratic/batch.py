@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._likelihoods import Amplitude, Likelihood
-from ..._numeric import EPS, TINY, Array, norm, total
+from ..._numeric import EPS, SAMPLE, TINY, Array, norm, total
 from ...engine import Point
 from ...engine._convex import Net
 from ...engine._stacked import Stacked
 from ..base import MISFIT_FLOOR, Settings, Solutions
 from ..batch import FEWEST, Batch, solve_batch
+from .faint import faint_power
+from .frame import is_uneven
 from .geometry import PLAIN_DAMPING
 from .loss import cosine
 from .outliers import has_gross_rows
@@ -116,12 +118,22 @@ class QuadraticBatch(Batch):
         pairs, weights = zip(rows.y.T, means.T, strict=True), rows.weights[:, 0]
         return np.array([has_gross_rows(*p, weights, spare) for p in pairs], bool)
 
+    def _faint_power(self, norms: Array) -> float:
+        """Return the power at which a row has half a say, in a typical problem."""
+        rows = self.likelihood
+        used = (norms > 0) & (rows.weights[:, 0] > 0)
+        if not is_uneven(norms[used]):
+            return 0.0
+        some = (rows.y - rows.background)[used, :: 1 + len(self.sizes) // SAMPLE]
+        return float(np.median([faint_power(y, norms[used]) for y in some.T]))
+
     def starts(self, rng: np.random.Generator) -> Iterator[Starter]:
         """Yield starts without end: spectral, the next eigenvector's, then random."""
         X, rows = self.X, self.likelihood
         y = np.maximum(rows.y - rows.background, 0.0)
         norms = X.square(X.matrix / np.sqrt(self.power.T)).sum(axis=1, keepdims=True)
-        weights = np.divide(rows.weights, norms, np.zeros_like(norms), where=norms > 0)
+        lengths = norms + self._faint_power(norms[:, 0])
+        weights = np.divide(rows.weights, lengths, 0 * norms, where=norms > 0)
         level = norms * total(weights, y) / (weights * norms).sum()
         values = 1 - level / np.maximum(y, level / (1 - LOWEST_WEIGHT) + TINY)
         covariance = X.gram(weights).matrices[0]
@@ -147,7 +159,7 @@ class QuadraticBatch(Batch):
 
         for k in (-1, -min(1 + X.parts, len(whiten))):  # complex ones come in pairs
             yield partial(fitted, vectors[:, :, k].T)
-        while True:  # one direction for all, so that no fit depends on its neighbours
+        while True:  # one direction for all: a start must not depend on its place
             v = rng.standard_normal((len(whiten), 1))
             yield partial(fitted, v / norm(v))
 

@@ -10,9 +10,11 @@ import numpy as np
 from ..._costs import CALL_COST, LARGE
 from ..._numeric import Array, abs2, as_real, inner
 from ..._storage.dense import Dense
+from ..._storage.sparse import Sparse
 from ...engine import HessianKernel
 from ...engine._hessian import factored
 from .. import newton
+from .faint import faint_power
 from .links import Links
 from .measurements import RankOne
 from .verdict import EXACT
@@ -47,6 +49,11 @@ def rescaled(x: Array, q: Array, y: Array, weights: Array) -> Array:
     return x * math.sqrt(inner(weights, np.abs(y)) / size) if size > 0 else x
 
 
+def is_uneven(rows: Array) -> bool:
+    """Tell whether rows of these squared lengths differ by more than chance."""
+    return bool(rows.max(initial=0) > EVEN_NORMS**2 * rows.min(initial=math.inf))
+
+
 class Frame:
     """Rows of X, weighted and scaled so that they look like Gaussian ones."""
 
@@ -62,29 +69,41 @@ class Frame:
         rows = design.row_power(np.ones_like(power) if is_even else 1 / power)
         used = (rows > 0) & (weights > 0)
         self.count = min(count, int(np.count_nonzero(used)))
-        rows = rows / (weights @ rows / weights[used].sum()) if self.count else rows
+        if self.count:
+            rows = rows / (inner(weights, rows) / weights[used].sum())
         self.rows = np.where(used, rows, 1.0)
         self.weights = used * weights / self.rows
-        self._is_uneven = self.rows.max() > EVEN_NORMS**2 * self.rows.min()
-        if self._is_uneven:
+        self.is_uneven = is_uneven(self.rows)
+        if self.is_uneven:
             balanced = design.column_power(self.weights)
             self.power = np.where(balanced > 0, balanced, power)
         else:
             self.power = power / self.stride
 
+    def faint_power(self, y: Array, reference: Array | None = None) -> float:
+        """Return the power under which these rows deserve less than a full say."""
+        if not self.is_uneven:
+            return 0.0
+        used = np.flatnonzero(self.weights)
+        field = None if reference is None else reference[used * self.stride]
+        return faint_power(y[used * self.stride], self.rows[used], field)
+
     @cached_property
-    def matrices(self) -> list[Array]:
-        """The rows, if they are an array worth taking in blocks.
+    def matrices(self) -> list[Any]:
+        """The rows, if they are a matrix worth taking in blocks.
 
         A sample comes again in X's own precision, which is cheap and spares the fit
         some steps on all the rows. So do uneven rows, on which those steps are slow.
         """
         design, whole = self.model.design, self._whole
+        if isinstance(design, Sparse) and design.matrix.format == "csr":
+            # Where links are weak, a pass carries little from one group to the next.
+            return [design.matrix] if self.is_large and not self.links else []
         # With so few unknowns, Newton's steps end the fit as soon from any start.
         is_narrow = self.model.n_real <= newton.FEW_UNKNOWNS
         if not isinstance(design, Dense) or (is_narrow and whole.cost < CALL_COST / 2):
             return []
-        if (self.stride == 1 and not self._is_uneven) or design.eps == whole.eps:
+        if (self.stride == 1 and not self.is_uneven) or design.eps == whole.eps:
             return [design.matrix]
         exact: Any = whole.sketch(self.stride, False)[0]
         return [design.matrix, exact.matrix]

@@ -11,6 +11,8 @@ from ..._costs import LARGE
 from ..._numeric import SINGLE_EPS, TINY, Array, abs2
 from ..._storage.anchored import Anchored
 from ..._storage.dense import Dense
+from ..._storage.sparse import Sparse
+from ..newton import FEW_UNKNOWNS
 from .frame import Frame, Start, random_vector, rescaled
 from .general_starts import general_starts
 from .measurements import General, Measurements, RankOne
@@ -26,10 +28,16 @@ class Plan:
     """The starts for one X; work that does not depend on y is done once."""
 
     def __init__(
-        self, model: Measurements, weights: Array, *, is_random: bool, seed: int
+        self,
+        model: Measurements,
+        weights: Array,
+        *,
+        is_random: bool,
+        is_counts: bool,
+        seed: int,
     ) -> None:
         self.model, self.weights = model, weights
-        self.is_random, self.seed = is_random, seed
+        self.is_random, self.is_counts, self.seed = is_random, is_counts, seed
         power = model.column_power(weights)
         if not np.isfinite(power).all():
             raise FloatingPointError("The column norms of X overflowed.")
@@ -63,6 +71,16 @@ class Plan:
         return bool((self._sample or self._frame).links)
 
     @property
+    def hides_minima(self) -> bool:
+        """Whether X is of a kind in which only a few rows may deny a wrong minimum."""
+        if self.is_random or not isinstance(self.model, RankOne):
+            return False
+        # Rows of a few unknowns are uneven by chance, and an operator's are estimated.
+        is_telling = self.model.n_real > FEW_UNKNOWNS and self.model.design.stored > 0
+        is_uneven = is_telling and (self._sample or self._frame).is_uneven
+        return is_uneven or self.is_weakly_linked
+
+    @property
     def most_entries(self) -> float:
         """The most non-zeros that a signal can have, with two measurements for each."""
         parts = 2 if self.model.is_complex else 1
@@ -89,9 +107,9 @@ class Plan:
                 yield Start(rescaled(x, model(x), y, self.weights))
         if isinstance(model, General):
             yield from general_starts(model, y, self.weights, self.power, rng)
-        if self._sample is not None and reference is None:
+        if self._sample and reference is None and not self._sample.faint_power(y):
             yield from self._sampled_starts(y, rng)
-        starts = RankOneStarts(self._frame, y, reference, rng)
+        starts = RankOneStarts(self._frame_for(y, reference), y, reference, rng)
         dense = starts.dense()
         if not is_sparse:
             yield from dense
@@ -119,6 +137,14 @@ class Plan:
                 return  # a sample can miss the few rows that link groups of unknowns
             yield replace(start, z=z)
 
+    def _frame_for(self, y: Array, reference: Array | None) -> Frame:
+        """Return all the rows, with less weight on those that noise swamps."""
+        frame = self._frame
+        if not (faint := frame.faint_power(y, reference)):
+            return frame
+        weights = self.weights * frame.rows / (frame.rows + faint)
+        return Frame(frame.model, weights, self.power, 1, frame.count)
+
     @cached_property
     def _frame(self) -> Frame:
         assert isinstance(self.model, RankOne)
@@ -127,9 +153,16 @@ class Plan:
     @cached_property
     def _sample(self) -> Frame | None:
         assert isinstance(self.model, RankOne)
+        # A count's mean cannot pass through zero, so rows that a sample leaves with
+        # the wrong sign would keep it.
+        if self.is_counts:
+            return None
         rows = max(ROWS_PER_UNKNOWN * self.model.n_real, 1000)
         stride = int(np.count_nonzero(self.weights)) // rows
         if stride < 2 or self.model.design.cost < LARGE:
             return None
         frame = Frame(self.model, self.weights, self.power, stride, self.n_measurements)
-        return frame if frame.stride > 1 and 2 * frame.count >= rows else None
+        if frame.stride == 1 or 2 * frame.count < rows:
+            return None
+        # Short rows seem weakly linked in a sample, even where all of them are not.
+        return None if isinstance(frame.model.design, Sparse) and frame.links else frame

@@ -57,12 +57,18 @@ class QuadraticProblem:
         self.weights, self.likelihood = weights, LIKELIHOODS[loss]
         self.fit_intercept, self.robust, self.n_init = fit_intercept, robust, n_init
         self.seen = np.ones(self.n_features)
-        self.plan = Plan(self.model, weights, is_random=random_start, seed=seed)
         # Counts state their own noise. So do weights, unless they are of order 1,
         # as masks, repeats and relative weights are.
         self.is_counts = issubclass(self.likelihood, Poisson)
         self._is_stated = (
             self.is_counts or not 1 / 3 <= weights[weights > 0].mean() <= 3
+        )
+        self.plan = Plan(
+            self.model,
+            weights,
+            is_random=random_start,
+            is_counts=self.is_counts,
+            seed=seed,
         )
 
     def level(self, task: Task) -> Array:
@@ -147,9 +153,10 @@ class QuadraticProblem:
         if model.is_complex and getattr(g, "nonnegative", False):
             raise ValueError("penalty holds x >= 0, which needs field='real'.")
         n = model.n_real * (not term.is_sparse) + self.fit_intercept
-        return Search(
-            loss, g, self.plan, Verdict.of(rows, n, self._is_stated), settings
-        )
+        # General forms are held to rounding anyway.
+        share = loss.floor_share if isinstance(model, RankOne) else 1.0
+        verdict = Verdict.of(rows, n, self._is_stated, share)
+        return Search(loss, g, self.plan, verdict, settings)
 
     def _solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
         task, left_out = self.explained(task)
@@ -178,15 +185,15 @@ class QuadraticProblem:
     def _is_patchy(self, task: Task, search: Search, result: Result) -> bool:
         """Tell whether a few rows deny a fit, as they do a group with a wrong sign."""
         loss, verdict = search.loss, search.verdict
-        if verdict.is_exact(result.objective) or not self._has_groups(task, loss.term):
+        if verdict.is_exact(result.objective) or not self._is_checked(task, loss.term):
             return False
         mean = loss.signal(Point(loss, result.x)) + task.background
         return has_gross_rows(task.y, mean, self.weights, verdict.spare)
 
-    def _has_groups(self, task: Task, term: Term) -> bool:
-        """Tell whether a fit's residuals should be searched for wrong groups."""
+    def _is_checked(self, task: Task, term: Term) -> bool:
+        """Tell whether a fit's residuals should be searched for a wrong minimum."""
         is_plain = task.start is None and not (self.robust or term.theta)
-        return is_plain and self.plan.is_weakly_linked and self.plan.is_ample
+        return is_plain and self.plan.hides_minima and self.plan.is_ample
 
     def explained(self, task: Task) -> tuple[Task, Array]:
         """Clear the counts that no x can explain; return the task, and their mask."""
@@ -303,7 +310,7 @@ class QuadraticProblem:
         excess = task.y - task.background
         shares = floor_share(excess, self.weights, rows.degree, self.model.n_real)
         loss = QuadraticBatch(self._real_rows, rows, Net(l2=l2[:, None]), power, shares)
-        verdict = Verdict.of(rows, self.model.n_real, self._is_stated)
+        verdict = Verdict.of(rows, self.model.n_real, self._is_stated, shares)
         starts: Iterable[Starter]
         if task.start is None:
             rng = np.random.default_rng(self.plan.seed)
@@ -314,7 +321,7 @@ class QuadraticProblem:
             given = as_real(self.model.in_field(np.array(task.start))).T
             starts, n_needed = [partial(given.take, axis=1)], 1
         for index, found, misfit in settled(loss, verdict, starts, settings, n_needed):
-            if self._has_groups(task, term):  # only a single search can turn them
+            if self._is_checked(task, term):  # only a single search can turn groups
                 own = loss.on(index)
                 is_kept = verdict.is_exact(misfit)[index]
                 is_kept |= ~own.has_gross_rows(found.x.T, verdict.spare)

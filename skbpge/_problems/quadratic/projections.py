@@ -6,10 +6,12 @@ several gradient steps, even from a random x. Noise stops it short of any optimu
 
 import math
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from ..._numeric import EPS, PATIENCE, Array, inner
+from ..._storage.bands import run_of
 from .frame import Frame
 from .verdict import EXACT
 
@@ -20,7 +22,7 @@ HEIGHT = 256
 
 
 def in_turn(
-    frame: Frame, matrix: Array, y: Array, x: Array, fair: float
+    frame: Frame, matrix: Any, y: Array, x: Array, fair: float
 ) -> tuple[Array, list[float]]:
     """Improve x; return it, and the share of y that each pass missed.
 
@@ -35,12 +37,13 @@ def in_turn(
     unit, weights, targets = (
         a.astype(real.dtype) for a in (unit, weights, np.sqrt(y) / size + real.tiny)
     )
-    blocks = [(matrix[s], targets[s], weights[s]) for s in _spans(frame, len(y))]
+    spans = _spans(frame, len(y))
+    blocks = [(*run_of(matrix, s), targets[s], weights[s]) for s in spans]
     floor = max(4 * float(real.eps) ** 2, EPS / 40)
     misses: list[float] = []
     for _ in range(PATIENCE):
         miss, is_close = 0.0, bool(misses) and misses[-1] <= EXACT**0.5
-        for rows, target, weight in blocks:
+        for rows, back, target, weight in blocks:
             z = rows @ x
             length = np.abs(z)
             gap = target - length
@@ -50,7 +53,7 @@ def in_turn(
             # The rows of a block have not been met for a pass, so they judge x fairly.
             if is_close and 0 < own <= floor * len(z):
                 return size * x.astype(frame.model.dtype), [*misses, own / len(z)]
-            way = (pull * z.conj()) @ rows
+            way = back @ (pull * z.conj())
             way = unit * (way.conj() if is_complex else way.real)
             square = float(np.vdot(way, way).real)
             if square > 0:  # Polyak's step, which needs no L

@@ -28,17 +28,21 @@ class Verdict:
     spare: float
     # χ² over the misfit, if the noise is stated.
     chi_squared: float | None
+    # Under 1 if a few rows dwarf the rest, whose misfit would not show beside them.
+    floor_share: Any
 
     @classmethod
-    def of(cls, likelihood: Likelihood, n_real: int, is_stated: bool) -> "Verdict":
+    def of(
+        cls, rows: Likelihood, n_real: int, is_stated: bool, floor_share: Any
+    ) -> "Verdict":
         """Return the verdict for a fit of so many real unknowns."""
-        rows, m = likelihood, int(np.count_nonzero(likelihood.weights))
+        m = int(np.count_nonzero(rows.weights))
         mean = total(rows.weights, rows.y - rows.background) / rows.weights.sum()
         flat = np.zeros(rows.y.shape) + (
             np.maximum(mean, 0) if rows.needs_positive else mean
         )
         dof, scale = max(m - n_real, 0), rows.chi_squared if is_stated else None
-        return cls(rows.size(), rows.value(flat), dof, dof / m, scale)
+        return cls(rows.size(), rows.value(flat), dof, dof / m, scale, floor_share)
 
     @property
     def n_needed(self) -> int:
@@ -47,9 +51,8 @@ class Verdict:
 
     def is_exact(self, misfit: Any, share: float = EXACT) -> Any:
         """Tell whether next to nothing is left."""
-        return misfit <= share * np.minimum(
-            self.size, self.constant + share * self.size
-        )
+        size = np.minimum(self.size, self.constant + share * self.size)
+        return misfit <= share * self.floor_share * size
 
     def is_within_noise(self, misfit: Any) -> Any:
         """Tell whether the stated noise accounts for just what is left."""
