@@ -1,4 +1,4 @@
-"""Phase retrieval from rows that each see only some unknowns: how often is it wrong?
+"""Phase retrieval from rows that are uneven or local: how often is it wrong?
 
 A fit is wrong if one from the true signal ends lower. Sizes and counts are drawn.
 """
@@ -40,6 +40,11 @@ def windows(rng, m, d):
 
 def scattered(rng, m, d):
     return rng.random((m, d)) < between(rng, 2, 10) / d
+
+
+def uneven(rng, m, d):
+    """Dense rows whose lengths are log-normal, as under speckled light."""
+    return np.exp(rng.uniform(0.3, 1.6) * rng.standard_normal((m, 1)))
 
 
 def spectrogram(rng, d, field):
@@ -88,7 +93,7 @@ if __name__ == "__main__":
     print(
         f"{'of ' + str(args.seeds):14}{'wrong':>7}{'unwarned':>10}{'false alarms':>14}"
     )
-    for kind in (blocks, crosstalk, windows, scattered, spectrogram):
+    for kind in (blocks, crosstalk, windows, scattered, spectrogram, uneven):
         seeds = range(args.first, args.first + args.seeds)
         wrong, warns = np.transpose([outcome(*instance(kind, seed)) for seed in seeds])
         counts = wrong.sum(), (wrong & ~warns).sum(), (warns & ~wrong).sum()

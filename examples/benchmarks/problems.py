@@ -162,9 +162,24 @@ def gaussian(m, d, field, seed, density=1):
     return Problem(X, y, truth=x)
 
 
-def noisy(m, d, field, photons, seed):
-    """Gaussian rows with so many photons each, on average."""
-    clean = gaussian(m, d, field, seed)
+def scattered(m, d, field, seed, length):
+    """Sparse Gaussian rows, with about so many entries each."""
+    rng, parts = np.random.default_rng(seed), 1 + (field == "complex")
+
+    def draw(size):
+        return rng.standard_normal(parts * size).view(complex if parts > 1 else float)
+
+    X = sparse.random_array(
+        (m, d), density=length / d, dtype=draw(0).dtype, rng=rng, data_sampler=draw
+    )
+    X, x = X.tocsr() * (d / length / parts) ** 0.5, draw(d)
+    return Problem(X, np.abs(X @ x) ** 2, truth=x)
+
+
+def noisy(m, d, field, photons, seed, length=None):
+    """Gaussian rows, dense or of some length, with so many photons each on average."""
+    shape = m, d, field, seed
+    clean = scattered(*shape, length) if length else gaussian(*shape)
     y = 1.0 * np.random.default_rng(seed).poisson(photons * clean.y / clean.y.mean())
     optimum = QuadraticInverseRegressor(tol=1e-9).fit(clean.X, y).coef_
     return Problem(clean.X, y, accuracy=1e-4, truth=optimum)
@@ -257,6 +272,14 @@ FURTHER = {
         (noisy, 15000, 200, "complex", 500, 50),
         (noisy, 8000, 500, "real", 4, 51),
         (noisy, 2500, 450, "complex", 1000, 52),
+    ],
+    "q-sparse": [
+        (scattered, 25000, 1800, "real", 53, 35),
+        (scattered, 16000, 700, "complex", 54, 24),
+        (scattered, 70000, 2500, "real", 55, 15),
+        (noisy, 25000, 1200, "real", 150, 56, 45),
+        (noisy, 30000, 900, "complex", 40, 57, 25),
+        (noisy, 80000, 600, "real", 500, 58, 30),
     ],
 }
 
