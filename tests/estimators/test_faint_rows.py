@@ -62,15 +62,23 @@ def test_nor_does_it_mislead_a_batch():
     assert np.count_nonzero(ours > 1.002 * theirs) <= 3
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_hot_pixel_is_not_taken_for_the_noise_of_all(seed):
+    X, y, x = speckled(np.random.default_rng(seed), 250, 50, spread=1.2)
+    y[np.argsort(np.linalg.norm(X, axis=1))[5]] += y.mean()
+    est = QuadraticInverseRegressor().fit(X, y)
+    assert error(est.coef_, nearest_minimum(X, y, x)) < 2e-3
+
+
 def test_rows_lose_their_say_only_to_noise():
     rng = np.random.default_rng(0)
     rows = np.exp(2 * rng.standard_normal(4000))
     y = 5 * rows * rng.chisquare(1, 4000)
     assert faint_power(y, rows) == faint_power(0 * y, rows) == 0
     assert faint_power(1.0 * rng.poisson(1e6 * y), rows) == 0
-    # Thirty counts, or thirty times Σy²/Σ|y| of a normal noise, at 5 for each unit.
+    # Thirty counts, or thirty times 1.28 deviations, at 5 for each unit.
     assert faint_power(1.0 * rng.poisson(y), rows) == pytest.approx(6, rel=0.5)
-    assert faint_power(rng.normal(y, 10), rows) == pytest.approx(75, rel=0.5)
+    assert faint_power(rng.normal(y, 10), rows) == pytest.approx(77, rel=0.5)
 
 
 def test_a_few_rows_that_deny_a_fit_of_uneven_ones_earn_a_warning():

@@ -76,7 +76,10 @@ class Plan:
         if self.is_random or not isinstance(self.model, RankOne):
             return False
         # Rows of a few unknowns are uneven by chance, and an operator's are estimated.
-        is_telling = self.model.n_real > FEW_UNKNOWNS and self.model.design.stored > 0
+        n = self.model.n_real
+        is_telling = n > FEW_UNKNOWNS and self.model.design.stored > 0
+        # With fewer, the bright rows hide their noise, and right fits seem denied too.
+        is_telling &= self.n_measurements >= ROWS_PER_UNKNOWN * n
         is_uneven = is_telling and (self._sample or self._frame).is_uneven
         return is_uneven or self.is_weakly_linked
 
