@@ -90,7 +90,7 @@ class Sparse(Design):
         entries = self.matrix.nnz * n / self.shape[1]
         return 5 * SPARSE_COST * entries * (1 + entries / self.shape[0])
 
-    def sketch(self, stride: int, single: bool) -> tuple[Design, int]:
+    def sketch(self, stride: int, single: bool) -> tuple[Sparse, int]:
         if stride > 1 and self._by_rows:
             some = Sparse(self.matrix[np.arange(0, self.shape[0], stride)])
             if some.column_depths().all():  # or it would hide whole groups of unknowns

@@ -64,7 +64,8 @@ class Links:
             if design.depth >= 3 * GLANCE and design.cost >= LARGE:
                 some, stride = design.sketch(int(design.depth / GLANCE), False)
                 # What some rows link well, all of them do.
-                if stride > 1 and _is_strong(some, weights[::stride], power):
+                is_sample = stride > 1 and weights[::stride].all()
+                if is_sample and not _is_weak(some.matrix, power):
                     return None
             matrix = sparse.csr_array(design.matrix)
             lengths = np.diff(matrix.indptr).astype(float)
@@ -74,8 +75,7 @@ class Links:
             used = rng.choice(used, min(GLANCE, len(used)), replace=False)
         else:
             return None
-        is_weak = fits and _memory(abs(matrix[used]), power**-0.5) > WEAK
-        return cls(matrix, power) if is_weak else None
+        return cls(matrix, power) if fits and _is_weak(matrix[used], power) else None
 
     def realigned(self, x: Array, residuals: Array, weights: Array) -> Iterator[Array]:
         """Yield x with the signs or phases that the residuals call for, ever bolder."""
@@ -120,9 +120,9 @@ class Links:
             yield rows, matrix[rows].toarray() if is_sparse else matrix[rows]
 
 
-def _is_strong(design: Any, weights: Array, power: Array) -> bool:
-    """Tell whether sparse rows, all of them used, link the unknowns well."""
-    return bool(weights.all()) and _memory(abs(design.matrix), power**-0.5) <= WEAK
+def _is_weak(rows: Any, power: Array) -> bool:
+    """Tell whether these rows link the unknowns weakly."""
+    return _memory(abs(rows), power**-0.5) > WEAK
 
 
 def largest_group(pairs: Any, counted: Array | None = None) -> Array:

@@ -66,22 +66,21 @@ class Plan:
     @property
     def is_weakly_linked(self) -> bool:
         """Whether the starts found that X's rows each see only some unknowns."""
-        if self.is_random or not isinstance(self.model, RankOne):
-            return False
-        return bool((self._sample or self._frame).links)
+        frame = self._first_frame
+        return bool(frame and frame.links)
 
     @property
     def hides_minima(self) -> bool:
         """Whether X is of a kind in which only a few rows may deny a wrong minimum."""
-        if self.is_random or not isinstance(self.model, RankOne):
+        if not (frame := self._first_frame):
             return False
-        # Rows of a few unknowns are uneven by chance, and an operator's are estimated.
+        assert isinstance(self.model, RankOne)
         n = self.model.n_real
+        # Rows of a few unknowns are uneven by chance, and an operator's are estimated.
         is_telling = n > FEW_UNKNOWNS and self.model.design.stored > 0
         # With fewer, the bright rows hide their noise, and right fits seem denied too.
         is_telling &= self.n_measurements >= ROWS_PER_UNKNOWN * n
-        is_uneven = is_telling and (self._sample or self._frame).is_uneven
-        return is_uneven or self.is_weakly_linked
+        return (is_telling and frame.is_uneven) or self.is_weakly_linked
 
     @property
     def most_entries(self) -> float:
@@ -147,6 +146,13 @@ class Plan:
             return frame
         weights = self.weights * frame.rows / (frame.rows + faint)
         return Frame(frame.model, weights, self.power, 1, frame.count)
+
+    @property
+    def _first_frame(self) -> Frame | None:
+        """The rows that the starts look at first, if they look at any."""
+        if self.is_random or not isinstance(self.model, RankOne):
+            return None
+        return self._sample or self._frame
 
     @cached_property
     def _frame(self) -> Frame:
