@@ -12,18 +12,25 @@ def banded(m, d, rng):
     return rng.standard_normal((m, d)) * is_seen
 
 
-def test_noisy_columns_stay_in_the_batch_and_find_the_optimum(rng, monkeypatch):
+@pytest.fixture
+def singly(monkeypatch):
+    """Gain an entry for each column that is fitted alone."""
+    calls, solve = [], QuadraticProblem._solve
+    monkeypatch.setattr(
+        QuadraticProblem, "_solve", lambda *task: calls.append(1) or solve(*task)
+    )
+    return calls
+
+
+def test_noisy_columns_stay_in_the_batch_and_find_the_optimum(rng, singly):
     X, x = rng.standard_normal((16, 5)), rng.standard_normal((5, 300))
-    y, singly = rng.poisson(2 * (X @ x) ** 2), []
+    y = rng.poisson(2 * (X @ x) ** 2)
     # The best of the truth and forty random starts stands for the optimum.
     starts = [x.T, *(1.5 * rng.standard_normal((40, 300, 5)))]
     fits = (QuadraticInverseRegressor(init=start).fit(X, y) for start in starts)
     lowest = np.min([fit.objective_ for fit in fits], axis=0)
 
-    solve = QuadraticProblem._solve
-    monkeypatch.setattr(
-        QuadraticProblem, "_solve", lambda *task: singly.append(1) or solve(*task)
-    )
+    singly.clear()
     est = QuadraticInverseRegressor().fit(X, y)
     assert len(singly) < 10
     assert np.count_nonzero(est.objective_ > 1.001 * lowest) < 0.03 * 300
@@ -49,3 +56,13 @@ def test_a_batch_warns_of_rows_that_deny_a_fit(rng):
     y[y.argmin(axis=0), np.arange(40)] += 1000
     with pytest.warns(UserWarning, match="7 and 32 more misses a few rows"):
         QuadraticInverseRegressor().fit(X, y)
+
+
+def test_noisy_columns_among_exact_ones_stay_in_the_batch(rng, singly):
+    X = rng.standard_normal((40, 5))
+    y = 20 * (X @ rng.standard_normal((5, 100))) ** 2
+    y[:, 60:] = rng.poisson(y[:, 60:])
+    est = QuadraticInverseRegressor().fit(X, y)
+    assert len(singly) < 5
+    alone = [QuadraticInverseRegressor().fit(X, own).objective_ for own in y.T[60:]]
+    np.testing.assert_allclose(est.objective_[60:], alone, rtol=1e-6)

@@ -25,6 +25,10 @@ from .rough import ROUGH_TOL
 from .starts import LOWEST_WEIGHT, TRIAL_STEPS
 from .verdict import EXACT, Verdict
 
+# Among mostly exact fits, another is likely wrong, and must be found this many times as
+# often. Fewer let more wrong minima pass, and more slow the columns that do have noise.
+SUSPECT = 4
+
 # Gives the starts of the problems with these numbers, as columns.
 Starter = Callable[[Array], Array]
 
@@ -172,7 +176,7 @@ def settled(
     n_needed: int,
 ) -> Iterator[tuple[Array, Solutions, Array]]:
     """Yield the best fits that are good or found often enough, and all the misfits."""
-    k = len(loss.sizes)
+    k, bar = len(loss.sizes), n_needed
     fits: list[tuple[Array, Solutions]] = []
     lowest, misfit = np.full((2, k), np.nan)
     n_found, source = np.zeros((2, k), int)
@@ -196,14 +200,14 @@ def settled(
         is_exact = verdict.is_exact(misfit)
         is_sure |= is_exact | verdict.is_within_noise(misfit)
         if n_needed > 1 and 2 * np.count_nonzero(is_exact) > k:
-            n_found[:] = 0  # there is no noise, so the others are wrong
-        is_sure |= (n_found >= n_needed) & (n_found == len(fits))
+            bar = SUSPECT * n_needed
+        is_sure |= (n_found >= bar) & (n_found == len(fits))
         # Where starts have parted, a wrong minimum may well recur.
-        is_sure |= (n_found > n_needed) & verdict.is_fair(misfit)
-        if np.count_nonzero(~is_sure) < (FEWEST if len(fits) >= n_needed else 1):
+        is_sure |= (n_found > bar) & verdict.is_fair(misfit)
+        if np.count_nonzero(~is_sure) < (FEWEST if len(fits) >= bar else 1):
             break
     else:
-        is_sure |= n_found >= n_needed
+        is_sure |= n_found >= bar
     is_sure &= ~verdict.is_useless(misfit)
     for turn, (index, found) in enumerate(fits):
         kept = np.flatnonzero((is_sure & (source == turn))[index])
