@@ -19,6 +19,7 @@ PACKAGE = Path(skbpge.__file__).parent
 LAYERS = [
     {"_numeric", "_costs"},
     {"_checks", "_grid", "_threads", "_likelihoods", "_pickles", "_jit"},
+    {"_filters"},
     {"engine"},
     {"operators", "penalties"},
     {"_storage"},

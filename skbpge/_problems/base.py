@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._checks import is_auto
 from .._numeric import Array
 from ..engine import AdaptiveStep, Extrapolation, FixedStep, Result, State, minimize
 from ..engine._driver import Driver
@@ -34,6 +35,12 @@ class Settings:
     def fixed_step(self, lipschitz: float, mu: float = 0.0) -> FixedStep:
         """Return the paper's step. If L is 0, f is linear and any step is safe."""
         return FixedStep(self.lambda_scale / (lipschitz or 1.0), mu=mu)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the kernel, the step, the momentum and the exit are left to us."""
+        is_ours = self.kernel == "auto" and is_auto(self.extrapolation.beta0)
+        return is_ours and self.stopping == "optimality" and not self.is_fixed
 
     def adaptive_step(self, initial: float = 1.0) -> AdaptiveStep:
         """Return the backtracking step."""

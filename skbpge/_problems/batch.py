@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import is_auto
 from .._costs import BLOCK, LARGE
 from .._likelihoods import Likelihood
 from .._numeric import EPS, Array, total
@@ -34,9 +33,8 @@ REASONS = np.array(["optimality", "stalled", "max_iter"])
 
 def block_size(design: Design, n: int, term: Term, settings: Settings) -> int:
     """Return how many right-hand sides of n real unknowns to take at once."""
-    m, is_plain = design.shape[0], is_auto(settings.extrapolation.beta0)
-    is_plain &= settings.kernel == "auto" and settings.stopping == "optimality"
-    is_plain &= term.is_net and not (settings.is_fixed or settings.callback)
+    m = design.shape[0]
+    is_plain = settings.is_automatic and term.is_net and not settings.callback
     is_small = m * n * n <= LARGE and (n <= newton.FEW_UNKNOWNS or n <= m)
     size = min(BLOCK // m, LARGE // (n * n))
     return size if is_plain and is_small and design.stored and size >= FEWEST else 1

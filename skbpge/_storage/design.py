@@ -11,6 +11,7 @@ import numpy as np
 
 from .._checks import check_finite
 from .._costs import BLOCK, GEMM_COST
+from .._filters import Filter
 from .._numeric import EPS, Array, as_real
 
 # Rows are copied to replace X if they cost at most this share of it: more speeds up
@@ -110,6 +111,10 @@ class Design(ABC):
     def as_array(self) -> Array:
         """Return X as a dense array."""
         return self.forward_all(np.eye(self.shape[1])).T
+
+    def as_filter(self) -> Filter | None:
+        """Return XᵀX in a basis that makes it diagonal, if X is a blur that has one."""
+        return None
 
     def row_norms(self) -> Array:
         """Return Σⱼ |Xᵢⱼ|² exactly, where ``row_power`` may estimate."""

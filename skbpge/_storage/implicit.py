@@ -10,6 +10,7 @@ import numpy as np
 from joblib import wrap_non_picklable_objects
 
 from .._costs import AFFORDABLE, CALL_COST, VECTOR_COST
+from .._filters import Filter
 from .._numeric import EPS, SINGLE_EPS, Array, abs2, as_real, double, norm
 from ..operators._linear import Operator
 from .dense import Dense, apply
@@ -107,6 +108,9 @@ class Implicit(Design):
         if a.all() and np.mean(a * b) <= 1.1 * a.mean() * b.mean() and len(a) > 1000:
             return np.full(len(a), (a.mean() + b.mean()) / 2)
         return _probe(self.forward, weights)
+
+    def as_filter(self) -> Filter | None:
+        return self.operator._as_filter()
 
     def row_norms(self) -> Array:
         total = np.zeros(self.shape[0])

@@ -1,13 +1,21 @@
 """Convolution with a point-spread function."""
 
+from functools import reduce
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
+from scipy.linalg import convolution_matrix
 
 from .._checks import as_finite, as_numbers, check_option, check_shape
+from .._filters import Filter, Mirrored, Periodic, Separable
 from .._numeric import Array
 from .._threads import threads_for
 from ._linear import Operator, Traits
+
+# A dense basis for each axis may take this much work for each unknown, which allows
+# 1,250² pixels. More helps long fits of larger images, and slows their short ones.
+DEAREST_BASIS = 2500
 
 
 class Convolution(Operator):
@@ -69,13 +77,8 @@ class Convolution(Operator):
         self._pads = boundary != "extend" and not wraps
         self._size = shape if wraps else tuple(map(_fast, extended))
         self._source = tuple(map(slice, shape if wraps else extended))
-        cells = [
-            (np.arange(k) - (k // 2 if wraps else k - 1)) % n
-            for n, k in zip(self._size, kernel.shape, strict=True)
-        ]
-        placed = np.zeros(self._size)
-        np.add.at(placed, np.ix_(*cells), kernel)
-        self._spectrum = fft.rfftn(placed)
+        origin = [k // 2 if wraps else k - 1 for k in kernel.shape]
+        self._spectrum = fft.rfftn(_wrapped(kernel, self._size, origin))
 
     def crop(self, x: ArrayLike) -> Array:
         """Return the part of an unknown that lies inside the frame.
@@ -157,6 +160,44 @@ class Convolution(Operator):
     def _column_power(self, weights: Array) -> Array:
         squared = Convolution(self.psf**2, self.output_shape, self.boundary)
         return np.maximum(squared.rmatvec(weights), 0.0)
+
+    def _as_filter(self) -> Filter | None:
+        psf, shape = self.psf.astype(float), self.output_shape
+        if self.boundary == "periodic":
+            return Periodic(_wrapped(psf, shape, [0] * psf.ndim))
+        is_cheap = sum(n**3 for n in self.input_shape) <= DEAREST_BASIS * self.shape[1]
+        profiles = _profiles(psf, float(np.finfo(self.dtype).eps)) if is_cheap else None
+        if profiles:
+            axes = zip(profiles, shape, strict=True)
+            return Separable(
+                [Convolution(p, (n,), self.boundary)._matrix() for p, n in axes]
+            )
+        # Cosines would miss the margin, which is the slowest part of such a fit.
+        return Mirrored(psf, shape) if self.boundary == "reflect" else None
+
+    def _matrix(self) -> Array:
+        """Return the entries of a 1-D blur, without an FFT's round-off."""
+        matrix = convolution_matrix(
+            self.psf, self.shape[0] + len(self.psf) - 1, "valid"
+        )
+        return matrix if self.boundary == "extend" else self._fold(matrix.T, 0).T
+
+
+def _wrapped(psf: Array, shape: tuple[int, ...], origin: list[int]) -> Array:
+    """Lay a PSF on a periodic grid, whose first cell gets its cell ``origin``."""
+    axes = zip(shape, psf.shape, origin, strict=True)
+    placed = np.zeros(shape)
+    np.add.at(placed, np.ix_(*[(np.arange(k) - o) % n for n, k, o in axes]), psf)
+    return placed
+
+
+def _profiles(psf: Array, eps: float) -> list[Array] | None:
+    """Return a profile for each axis, if a non-negative PSF is their outer product."""
+    others = (tuple(np.delete(range(psf.ndim), axis)) for axis in range(psf.ndim))
+    profiles = [psf.sum(axis=axes) / psf.sum() for axes in others]
+    profiles[0] *= psf.sum()
+    miss = np.abs(reduce(np.multiply.outer, profiles) - psf)
+    return profiles if (miss <= eps**0.5 * psf).all() else None
 
 
 def _fast(n: int) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from .._filters import Filter
 from .._numeric import Array
 
 
@@ -77,6 +78,10 @@ class Operator(LinearOperator):
         """Return the operator as a sparse matrix, if it holds one."""
         return None
 
+    def _as_filter(self) -> Filter | None:
+        """Return XᵀX in a basis that makes it diagonal, if one is known and cheap."""
+        return None
+
     @property
     def _n_views(self) -> int:
         return 0
@@ -130,6 +135,9 @@ class RowSubset(Operator):
     def _as_sparse(self) -> Any:
         matrix = self.parent._as_sparse()
         return None if matrix is None else matrix[self.rows]
+
+    def _as_filter(self) -> Filter | None:
+        return self.parent._as_filter()  # missing rows are as rows without weight
 
     def _scatter(self, v: Array) -> Array:
         full = np.zeros(self.parent.shape[0], np.result_type(v, np.float32))
@@ -187,6 +195,13 @@ class Combination(Foreign):
         first, second = self.operator.args
         matrix = None if np.ndim(second) else as_design(first)._as_sparse()
         return None if matrix is None else self._factor * matrix
+
+    def _as_filter(self) -> Filter | None:
+        first, second = self.operator.args
+        blur = None if np.ndim(second) else as_design(first)._as_filter()
+        if blur:
+            blur.gain = blur.gain * abs(self._factor)
+        return blur
 
 
 def _kept(result: Any) -> Any:

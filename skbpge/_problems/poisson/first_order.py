@@ -68,6 +68,11 @@ class Diagonal:
             self.stiff.observe(point)
         return self._kernel
 
+    def afresh(self, point: Point) -> Kernel:
+        """Start again, after steps with another kernel."""
+        self.step = self._due = 0
+        return self(point, 1.0)
+
     def moved(self, program: Program, source: Array | None) -> Diagonal:
         """Go on with other columns, and with the stiff directions given ``source``."""
         twin = Diagonal(program, self.learns_from)

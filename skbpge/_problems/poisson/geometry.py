@@ -9,12 +9,14 @@ import numpy as np
 from ..._numeric import Array
 from ...engine import BurgKernel, Point
 from .. import newton
+from ..base import Settings
 from .deflation import StiffDirections
 from .first_order import Diagonal, Nested
 from .gram import Grams
 from .hessian import Hessian
 from .program import Program
 from .sample import RowSample
+from .sharpening import Sharpening
 from .support import has_zeros
 
 # The first Newton steps use the expected curvature, which aims better from afar.
@@ -37,15 +39,14 @@ class LiveBurgKernel(BurgKernel):
 class Geometry(newton.Switch):
     """Supplies each step's kernel: diagonal, Hessian, or one and then the other."""
 
-    first_order: Diagonal | Nested
+    first_order: Diagonal | Nested | Sharpening
     newton: Hessian
 
     @classmethod
-    def named(
-        cls, name: str, program: Program, tol: float, *, is_cold: bool
-    ) -> Geometry:
+    def named(cls, settings: Settings, program: Program, *, is_cold: bool) -> Geometry:
         """Return the geometry that an estimator's ``kernel`` names."""
         design, term, n = program.loss.design, program.loss.term, len(program.unit)
+        name, tol = settings.kernel, settings.tol
         if name == "hessian":
             newton.check_size(n)
         is_thrifty = name == "auto" and term.newton_worth == 1
@@ -60,10 +61,14 @@ class Geometry(newton.Switch):
 
         may_deflate = term.is_net and StiffDirections.pay_on(design)
         learns_from = StiffDirections.first_step(design) if may_deflate else None
+        plain = Diagonal(program, learns_from)
+        first_order: Diagonal | Nested | Sharpening = plain
+        if program.rays:
+            first_order = Nested(program, program.rays)
+        elif settings.is_automatic and term.is_net and design.is_local:
+            first_order = Sharpening(plain, tol)
         return cls(
-            Nested(program, program.rays)
-            if program.rays
-            else Diagonal(program, learns_from),
+            first_order,
             Hessian(grams),
             newton.iteration_cost(design),
             threshold,

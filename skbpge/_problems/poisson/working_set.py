@@ -70,7 +70,7 @@ def descend(
 
     @cache
     def first() -> Geometry:  # passes may end the fit without it
-        return Geometry.named(settings.kernel, program, settings.tol, is_cold=is_cold)
+        return Geometry.named(settings, program, is_cold=is_cold)
 
     position, reason = lead(program, start, first, driver, settings, is_cold)
     geometry = None

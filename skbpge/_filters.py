@@ -1,0 +1,91 @@
+"""Bases in which a blur's XᵀX is diagonal, with transforms in single precision."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+from scipy import fft
+
+from ._numeric import Array
+from ._threads import threads_for
+
+# Patterns under this share of the greatest power count as unseen: less resolves finer
+# ones, and makes a separable basis dearer.
+LEAST_POWER = 1e-8
+
+
+class Filter(ABC):
+    """XᵀX = N V diag(power) Vᵀ N, for orthonormal V, diagonal N and a power up to 1."""
+
+    power: Array
+    # N² over X's column sums. Times Xᵀw, it is about the N² of Xᵀ diag(w) X.
+    gain: Array | float
+
+    @abstractmethod
+    def apply(self, factors: Array, v: Array) -> Array:
+        """Return V diag(factors) Vᵀ v."""
+
+
+class Periodic(Filter):
+    """A blur that wraps around, given its image of a point."""
+
+    def __init__(self, image: Array) -> None:
+        self.shape, self.gain = image.shape, float(image.sum())
+        self.power = np.abs(fft.rfftn(image / self.gain)).astype(np.float32) ** 2
+
+    def apply(self, factors: Array, v: Array) -> Array:
+        with fft.set_workers(threads_for(v.size)):
+            spectrum = fft.rfftn(v.reshape(self.shape))
+            spectrum *= factors
+            return fft.irfftn(spectrum, self.shape, overwrite_x=True).ravel()
+
+
+class Mirrored(Filter):
+    """A blur that reflects at the edges. Cosines are exact only for a symmetric PSF."""
+
+    def __init__(self, psf: Array, shape: tuple[int, ...]) -> None:
+        self.shape, self.gain = shape, float(psf.sum())
+        # The PSF's autocorrelation on cosines is the mean power of its mirror images.
+        lags = [2 * k - 1 for k in psf.shape]
+        power = fft.irfftn(np.abs(fft.rfftn(psf / self.gain, lags)) ** 2, lags)
+        for k, n in zip(lags, shape, strict=True):
+            cosines = np.cos(np.outer(fft.fftfreq(k, 1 / k), np.arange(n) * np.pi / n))
+            power = np.tensordot(power, cosines, (0, 0))
+        self.power = np.maximum(power, 0.0).astype(np.float32)
+
+    def apply(self, factors: Array, v: Array) -> Array:
+        with fft.set_workers(threads_for(v.size)):
+            spectrum = fft.dctn(v.reshape(self.shape))
+            spectrum *= factors
+            return fft.idctn(spectrum, overwrite_x=True).ravel()
+
+
+class Separable(Filter):
+    """A blur of each axis in turn by a matrix, whatever that does at the edges."""
+
+    def __init__(self, matrices: Sequence[Array]) -> None:
+        self.bases, powers, gains = zip(*map(_diagonalised, matrices), strict=True)
+        self.power = reduce(np.multiply.outer, powers).ravel()
+        self.gain = reduce(np.multiply.outer, gains).ravel()
+
+    def apply(self, factors: Array, v: Array) -> Array:
+        # Each product moves the axis that it transforms from one end to the other.
+        for basis in self.bases:
+            v = v.reshape(len(basis), -1).T @ basis
+        v = v.ravel() * factors
+        for basis in reversed(self.bases):
+            v = basis @ v.reshape(-1, basis.shape[1]).T
+        return v.ravel()
+
+
+def _diagonalised(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the basis, power and gain of one axis."""
+    # A margin's faint columns are scaled up, or their patterns would count as unseen.
+    norms, sums = np.linalg.norm(matrix, axis=0), matrix.sum(axis=0)
+    unit = matrix / np.where(norms > 0, norms, 1.0)
+    power, basis = np.linalg.eigh(unit.T @ unit)
+    kept = power > LEAST_POWER * power[-1]
+    gain = power[-1] * norms**2 / np.where(sums > 0, sums, 1.0)
+    single = np.ascontiguousarray(basis[:, kept], np.float32)
+    return single, (power[kept] / power[-1]).astype(np.float32), gain
