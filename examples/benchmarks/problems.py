@@ -102,13 +102,20 @@ def tomo(name, n, n_angles, counts, seed):
     return counted(X, x, seed, 0.1 * counts / X.shape[0])
 
 
-def blur(name, n, sigma, peak, seed):
+def moffat_psf(width, stretch):
+    """A telescope's: wide wings, stretched along a diagonal, and so not separable."""
+    v, u = np.mgrid[-15:16, -15:16] / (2 * width)
+    psf = (1 + (u + v) ** 2 / (2 * stretch) + (u - v) ** 2 * stretch / 2) ** -3.0
+    return psf / psf.sum()
+
+
+def blur(name, n, psf, boundary, peak, seed):
+    X = Convolution(psf, (n, n), boundary)
     if name == "stars":
-        rng = np.random.default_rng(seed)
-        image = (rng.random(n * n) < 0.005) * 10 ** rng.uniform(-2, 0, n * n)
+        rng, d = np.random.default_rng(seed), X.shape[1]
+        image = (rng.random(d) < 0.005) * 10 ** rng.uniform(-2, 0, d)
     else:
-        image = picture(name, n).ravel()
-    X = Convolution(gaussian_psf(sigma), (n, n), "periodic")
+        image = picture(name, X.input_shape[0]).ravel()
     return counted(X, peak * image / image.max(), seed, 1.0, 1e-4)
 
 
@@ -208,9 +215,9 @@ INSTANCES = {
         (tomo, "shepp_logan_phantom", 160, 150, 1e7, 2),
     ],
     "blur": [
-        (blur, "camera", 256, 2, 200, 0),
-        (blur, "stars", 256, 2, 3e4, 1),
-        (blur, "coins", 160, 1.3, 3000, 2),
+        (blur, "camera", 256, gaussian_psf(2), "periodic", 200, 0),
+        (blur, "stars", 256, gaussian_psf(2), "periodic", 3e4, 1),
+        (blur, "coins", 160, gaussian_psf(1.3), "periodic", 3000, 2),
     ],
     "many": [(tumours,), (decays, 5000, 1), (dyes, 3000, 2)],
     "q-tall": [
@@ -285,7 +292,7 @@ FURTHER = {
 
 
 def drawn(seed):
-    """Return random sizes of the two kinds where the race is closest, from small up."""
+    """Return random sizes of the kinds where the race is closest, from small up."""
     rng = np.random.default_rng(seed)
 
     def between(low, high):
@@ -300,7 +307,13 @@ def drawn(seed):
         n = int(between(100, 1000))  # real unknowns
         unknowns = (n // 2, "complex") if k % 2 else (n, "real")
         quadratic.append((gaussian, int(n * between(3, 15)), *unknowns, own))
-    return {"drawn": tall, "q-drawn": quadratic}
+    blurs, scenes = [], ("camera", "stars", "coins", "shepp_logan_phantom")
+    for k, own in enumerate(rng.integers(2**31, size=18).tolist()):
+        width, boundary = between(0.8, 3), ("periodic", "reflect", "extend")[k % 3]
+        psf = moffat_psf(width, between(1, 2)) if k % 2 else gaussian_psf(width)
+        frame = rng.choice(scenes), int(between(64, 256))
+        blurs.append((blur, *frame, psf, boundary, between(100, 3e4), own))
+    return {"drawn": tall, "q-drawn": quadratic, "blurs": blurs}
 
 
 def problems(seed):

@@ -1,0 +1,164 @@
+"""The kernel that blurs as X does, and the fits that take it or leave it."""
+
+import pickle
+from functools import reduce
+
+import numpy as np
+import pytest
+from helpers import IGNORE_CONVERGENCE, poisson_optimum
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import nnls
+from sklearn.base import clone
+
+from skbpge import PoissonInverseRegressor
+from skbpge._filters import Mirrored, Periodic, Separable
+from skbpge.engine._convex import Net
+from skbpge.engine._filtered import FilteredKernel, Splitting
+from skbpge.operators import Convolution
+
+BOUNDARIES = ["periodic", "reflect", "extend"]
+BELL = np.exp(-0.5 * (np.arange(-4, 5) / 1.5) ** 2)
+GAUSSIAN = np.outer(BELL, BELL) / BELL.sum() ** 2
+# Symmetric, and not an outer product.
+WINGS = (1 + (np.mgrid[-6:7, -6:7] ** 2).sum(axis=0) / 12) ** -3.0
+
+
+def entries(X):
+    return X @ np.eye(X.shape[1])
+
+
+def matrix_of(blur, n):
+    return np.array([blur.apply(blur.power, e) for e in np.eye(n, dtype=np.float32)])
+
+
+def frame(psf, boundary, shape=(64, 72)):
+    X = Convolution(psf, shape, boundary)
+    waves = np.sin(np.indices(X.input_shape) / 5).prod(axis=0)
+    mean = X @ (200 + 120 * waves).ravel() + 2
+    return X, np.random.default_rng(0).poisson(mean).astype(float)
+
+
+def fit(X, y, *args, **settings):
+    return PoissonInverseRegressor(*args, **settings).fit(X, y, background=2.0)
+
+
+@pytest.mark.parametrize("factor", [None, 7.0])
+@pytest.mark.parametrize(
+    ("kind", "boundary", "shapes", "frame_shape"),
+    [
+        (Periodic, "periodic", [(4, 3)], (9, 7)),
+        (Periodic, "periodic", [(8, 3, 2)], (5, 4, 3)),
+        (Separable, "reflect", [4, 3], (9, 7)),
+        (Separable, "extend", [4, 3], (9, 7)),
+        (Separable, "extend", [2, 3, 4], (5, 4, 3)),
+        (Mirrored, "reflect", None, (15, 14)),
+    ],
+)
+def test_filter_is_the_gram_matrix(kind, boundary, shapes, frame_shape, factor, rng):
+    psf = WINGS
+    if shapes:
+        psf = reduce(np.multiply.outer, [rng.uniform(0.2, 1, s) for s in shapes])
+    X = Convolution(psf, frame_shape, boundary)
+    X = factor * X if factor else X
+    blur, A = X._as_filter(), entries(X)
+    assert isinstance(blur, kind)
+    norms = np.sqrt(blur.gain * A.sum(axis=0))
+    gram = A.T @ A / np.outer(norms, norms)
+    assert_allclose(matrix_of(blur, X.shape[1]), gram, atol=1e-6)
+
+
+def test_no_filter_misses_a_margin():
+    assert Convolution(WINGS, (20, 20), "extend")._as_filter() is None
+
+
+@pytest.mark.parametrize("l2", [0.0, 0.02])
+def test_steps_solve_their_subproblem(l2, rng):
+    blur = Convolution(GAUSSIAN, (10, 12), "periodic")._as_filter()
+    s, y = rng.uniform(1, 2, 120), np.maximum(rng.uniform(-0.5, 1, 120), 0)
+    M = np.outer(s, s) * (matrix_of(blur, 120) + 1e-3 * np.eye(120))
+    gradient, live = 0.02 * rng.standard_normal(120), np.ones(120, bool)
+    factor = np.linalg.cholesky(M + l2 * np.eye(120))
+    expected = nnls(factor.T, np.linalg.solve(factor, M @ y - gradient - 0.01))[0]
+    assert 10 < np.count_nonzero(expected) < 110
+
+    def model(x):
+        return (gradient + 0.01 + l2 * x / 2) @ x + (x - y) @ M @ (x - y) / 2
+
+    x, state = y, Splitting(np.zeros(120))
+    for _ in range(12):
+        h, last = FilteredKernel(blur, s, 1e-3, live, state), x
+        x = h.step(x, gradient + M @ (x - y), 1.0, Net(0.01, l2, nonnegative=True))
+        assert model(x) <= model(last) + 1e-12
+    assert_allclose(x, expected, atol=1e-4)
+    assert_array_equal(x == 0, expected == 0)
+    assert h.distance(x, y) == pytest.approx((x - y) @ M @ (x - y) / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("penalty", [{}, {"l1": 0.05}, {"l2": 1e-5}])
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+def test_fit_is_the_optimum(boundary, penalty, monkeypatch):
+    steps, step = [], FilteredKernel.step
+    monkeypatch.setattr(FilteredKernel, "step", lambda *a: steps.append(1) or step(*a))
+    X, y = frame(GAUSSIAN[2:-2, 2:-2], boundary, (18, 20))
+    name, theta = next(iter(penalty.items()), ("l1", 0.0))
+    est = fit(X, y, theta, penalty=name)
+    assert steps
+    assert est.converged_
+    expected, _ = poisson_optimum(entries(X), y, background=2.0, **penalty)
+    assert est.objective_ == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.filterwarnings(IGNORE_CONVERGENCE)
+@pytest.mark.parametrize(
+    ("psf", "boundary", "shape"),
+    [
+        *((GAUSSIAN, boundary, (64, 72)) for boundary in BOUNDARIES),
+        (np.pad(GAUSSIAN, ((0, 3), (2, 0))), "extend", (64, 72)),
+        (WINGS / WINGS.sum(), "reflect", (64, 72)),
+        (BELL / BELL.sum(), "reflect", (5000,)),
+        (np.multiply.outer(GAUSSIAN, BELL / BELL.sum()), "periodic", (20, 24, 22)),
+    ],
+)
+def test_few_steps_beat_many_diagonal_ones(psf, boundary, shape):
+    X, y = frame(psf, boundary, shape)
+    est, plain = fit(X, y), fit(X, y, kernel="diagonal", max_iter=300)
+    assert est.converged_
+    assert est.n_iter_ < 100
+    assert est.objective_ < plain.objective_
+    assert (np.diff(est.history_["objective"]) <= 1e-9).all()
+    assert not est.coef_[X.rmatvec(np.ones(len(y))) < 1e-12].any()
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_units_do_not_matter(unit):
+    X, y = frame(GAUSSIAN, "reflect")
+    est = fit(X, y)
+    counted = clone(est).fit(X, unit * y, background=2 * unit)
+    for other, objective in (fit(unit * X, y), 1.0), (counted, unit):
+        assert other.n_iter_ < 1.5 * est.n_iter_
+        assert other.objective_ / objective == pytest.approx(est.objective_, rel=1e-6)
+
+
+@pytest.mark.parametrize("fault", ["hole", "hot pixel", "uneven exposure"])
+def test_fit_is_right_where_the_model_fails(fault, rng):
+    X, y = frame(GAUSSIAN[2:-2, 2:-2], "periodic", (18, 20))
+    weights = np.ones(X.output_shape)
+    if fault == "hole":
+        weights[4:12, 5:11] = 0
+    elif fault == "hot pixel":
+        y[77] = 1e6
+    else:
+        weights = 10 ** rng.uniform(-3, 0, X.output_shape)
+    weights = weights.ravel()
+    est = PoissonInverseRegressor().fit(X, y, sample_weight=weights, background=2.0)
+    expected, _ = poisson_optimum(entries(X), y, weights, background=2.0)
+    assert est.converged_
+    assert est.objective_ == pytest.approx(expected, rel=1e-5)
+
+
+def test_warm_start_after_pickling():
+    X, y = frame(GAUSSIAN, "periodic")
+    est = pickle.loads(pickle.dumps(fit(X, y, warm_start=True)))
+    est.set_params(theta=0.01).fit(X, y, background=2.0)
+    assert est.converged_
+    assert est.objective_ == pytest.approx(fit(X, y, 0.01).objective_, rel=1e-6)
