@@ -162,3 +162,13 @@ def test_warm_start_after_pickling():
     est.set_params(theta=0.01).fit(X, y, background=2.0)
     assert est.converged_
     assert est.objective_ == pytest.approx(fit(X, y, 0.01).objective_, rel=1e-6)
+
+
+def test_bright_star_in_a_faint_margin_is_reached():
+    psf = (1 + (np.mgrid[-12:13, -12:13] ** 2).sum(axis=0) / 12) ** -3.0
+    X = Convolution(psf / psf.sum(), (48, 48))
+    x = np.zeros(X.input_shape)
+    x[20, 25], x[40, 31], x[0, 0] = 500, 900, 3e8
+    est = fit(X, X @ x.ravel() + 2, max_iter=1700, kernel="diagonal")
+    assert est.converged_
+    assert_allclose(est.coef_, x.ravel(), rtol=1e-3, atol=10)

@@ -30,11 +30,12 @@ LEAST_COUNT = 0.3
 
 
 def lifted(program: Program, x: Array, factor: float = 1.0) -> tuple[Array, float]:
-    """Return u = x + floor · unit, positive even in dead columns, and the floor."""
-    positive = (x > 0) & (program.unit > 0)
-    flux = x[positive] / program.unit[positive]
+    """Return u = x + floor · lift, positive even in dead columns, and the floor."""
+    lift = program.lift[0]
+    positive = (x > 0) & (lift > 0)
+    flux = x[positive] / lift[positive]
     floor = factor * FLOOR * (float(flux.sum()) / len(flux) if len(flux) else 1.0)
-    u = np.maximum(x, 0.0) + floor * program.unit
+    u = np.maximum(x, 0.0) + floor * lift
     u[u < TINY**0.5] = 1.0  # rounding may have nudged a dead column off zero
     return u, floor
 
@@ -85,7 +86,7 @@ class Diagonal:
         program, loss, price = self.program, self.program.loss, self.program.price
         factor = max(OVERLAP / constant, 1.0)
         u, floor = lifted(program, point.x, factor)
-        bend, q, top = self._curvature_along(point, point.z + floor * program.image)
+        bend, q, top = self._curvature_along(point, point.z + floor * program.lift[1])
         # Uncapped, a few rows with means near zero would stiffen every column.
         typical = min(top / inner(price, u) or 1.0, 10.0)
         diagonal = np.maximum(q, LEAST_CURVATURE * typical * price) / u

@@ -97,6 +97,15 @@ class Program:
         """The model of X as sums along rays, if it is one; sought only when needed."""
         return self.find_rays and self.find_rays()
 
+    @cached_property
+    def lift(self) -> tuple[Array, Array]:
+        """The shape of the floor that the kernels add to x, and X times it."""
+        if not (self.loss.design.is_local and self.loss.term.is_net):
+            return self.unit, self.image
+        # A blur starts flat, but its faint margin may end far brighter than the rest.
+        even = (self.unit > 0) * np.mean(self.unit * self.price) / self.price
+        return even, self.loss.design.forward(even)
+
     def slopes(self, point: Point) -> Array:
         """Return the objective's least slope in each unknown, over its price."""
         steps: Array | float = 1.0  # the elastic net's slopes are exact
