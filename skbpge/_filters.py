@@ -79,6 +79,14 @@ class Separable(Filter):
         return v.ravel()
 
 
+def wrapped(psf: Array, shape: Sequence[int], origin: Sequence[int]) -> Array:
+    """Lay a PSF on a periodic grid, whose first cell gets its cell ``origin``."""
+    axes = zip(shape, psf.shape, origin, strict=True)
+    placed = np.zeros(shape, psf.dtype)
+    np.add.at(placed, np.ix_(*[(np.arange(k) - o) % n for n, k, o in axes]), psf)
+    return placed
+
+
 def _diagonalised(matrix: Array) -> tuple[Array, Array, Array]:
     """Return the basis, power and gain of one axis."""
     # A margin's faint columns are scaled up, or their patterns would count as unseen.

@@ -292,7 +292,7 @@ FURTHER = {
 
 
 def drawn(seed):
-    """Return random sizes of the kinds where the race is closest, from small up."""
+    """Return random blurs, and random sizes of the kinds where the race is closest."""
     rng = np.random.default_rng(seed)
 
     def between(low, high):

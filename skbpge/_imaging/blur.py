@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from .._filters import wrapped
 from .._numeric import Array
 
 # The share of the PSF's light that may wrap around: less needs a wider margin.
@@ -37,10 +38,7 @@ def widths(psf: Array) -> Array:
 
 def transfer(psf: Array, shape: Sequence[int], origin: Sequence[int]) -> Array:
     """Return the transform of a PSF, wrapped onto a grid with ``origin`` at zero."""
-    placed = np.zeros(shape, psf.dtype)
-    axes = zip(psf.shape, origin, shape, strict=True)
-    np.add.at(placed, np.ix_(*[(np.arange(k) - o) % n for k, o, n in axes]), psf)
-    return fft.rfftn(placed)
+    return fft.rfftn(wrapped(psf, shape, origin))
 
 
 def frequencies(shape: Sequence[int]) -> list[Array]:

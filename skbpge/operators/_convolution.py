@@ -8,7 +8,7 @@ from scipy import fft
 from scipy.linalg import convolution_matrix
 
 from .._checks import as_finite, as_numbers, check_option, check_shape
-from .._filters import Filter, Mirrored, Periodic, Separable
+from .._filters import Filter, Mirrored, Periodic, Separable, wrapped
 from .._numeric import Array
 from .._threads import threads_for
 from ._linear import Operator, Traits
@@ -78,7 +78,7 @@ class Convolution(Operator):
         self._size = shape if wraps else tuple(map(_fast, extended))
         self._source = tuple(map(slice, shape if wraps else extended))
         origin = [k // 2 if wraps else k - 1 for k in kernel.shape]
-        self._spectrum = fft.rfftn(_wrapped(kernel, self._size, origin))
+        self._spectrum = fft.rfftn(wrapped(kernel.astype(float), self._size, origin))
 
     def crop(self, x: ArrayLike) -> Array:
         """Return the part of an unknown that lies inside the frame.
@@ -164,7 +164,7 @@ class Convolution(Operator):
     def _as_filter(self) -> Filter | None:
         psf, shape = self.psf.astype(float), self.output_shape
         if self.boundary == "periodic":
-            return Periodic(_wrapped(psf, shape, [0] * psf.ndim))
+            return Periodic(wrapped(psf, shape, [0] * psf.ndim))
         is_cheap = sum(n**3 for n in self.input_shape) <= DEAREST_BASIS * self.shape[1]
         profiles = _profiles(psf, float(np.finfo(self.dtype).eps)) if is_cheap else None
         if profiles:
@@ -181,14 +181,6 @@ class Convolution(Operator):
             self.psf, self.shape[0] + len(self.psf) - 1, "valid"
         )
         return matrix if self.boundary == "extend" else self._fold(matrix.T, 0).T
-
-
-def _wrapped(psf: Array, shape: tuple[int, ...], origin: list[int]) -> Array:
-    """Lay a PSF on a periodic grid, whose first cell gets its cell ``origin``."""
-    axes = zip(shape, psf.shape, origin, strict=True)
-    placed = np.zeros(shape)
-    np.add.at(placed, np.ix_(*[(np.arange(k) - o) % n for n, k, o in axes]), psf)
-    return placed
 
 
 def _profiles(psf: Array, eps: float) -> list[Array] | None:

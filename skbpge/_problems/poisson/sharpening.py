@@ -39,7 +39,7 @@ class Sharpening(newton.Switch):
     """Supplies diagonal kernels, and filtered ones if those are slow."""
 
     def __init__(self, plain: Diagonal, tol: float) -> None:
-        measure, self.plain = plain.program.optimality, plain
+        measure = plain.program.optimality
         super().__init__(plain, Filtered(plain), 1, lambda _: OPENING, measure, tol)
         self.moved = plain.moved
 
