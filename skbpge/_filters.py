@@ -13,6 +13,9 @@ from ._threads import threads_for
 # Patterns under this share of the greatest power count as unseen: less resolves finer
 # ones, and makes a separable basis dearer.
 LEAST_POWER = 1e-8
+# A column under this share of the brightest is left as it is. To matter, it would have
+# to grow until its round-off in an FFT drowned the others.
+FAINT = 1e-6
 
 
 class Filter(ABC):
@@ -50,9 +53,10 @@ class Mirrored(Filter):
         lags = [2 * k - 1 for k in psf.shape]
         power = fft.irfftn(np.abs(fft.rfftn(psf / self.gain, lags)) ** 2, lags)
         for k, n in zip(lags, shape, strict=True):
-            cosines = np.cos(np.outer(fft.fftfreq(k, 1 / k), np.arange(n) * np.pi / n))
-            power = np.tensordot(power, cosines, (0, 0))
-        self.power = np.maximum(power, 0.0).astype(np.float32)
+            placed = np.zeros((2 * n, *power.shape[1:]))
+            np.add.at(placed, fft.ifftshift(np.arange(k) - k // 2) % (2 * n), power)
+            power = np.moveaxis(fft.rfft(placed, axis=0)[:n].real, 0, -1)
+        self.power = np.ascontiguousarray(np.maximum(power, 0.0), np.float32)
 
     def apply(self, factors: Array, v: Array) -> Array:
         with fft.set_workers(threads_for(v.size)):
@@ -91,7 +95,8 @@ def _diagonalised(matrix: Array) -> tuple[Array, Array, Array]:
     """Return the basis, power and gain of one axis."""
     # A margin's faint columns are scaled up, or their patterns would count as unseen.
     norms, sums = np.linalg.norm(matrix, axis=0), matrix.sum(axis=0)
-    unit = matrix / np.where(norms > 0, norms, 1.0)
+    norms *= sums > FAINT * sums.max()
+    unit = matrix / np.where(norms > 0, norms, np.inf)
     power, basis = np.linalg.eigh(unit.T @ unit)
     kept = power > LEAST_POWER * power[-1]
     gain = power[-1] * norms**2 / np.where(sums > 0, sums, 1.0)

@@ -93,16 +93,17 @@ class FilteredKernel(QuadraticKernel):
         pull, before, force = slope / s, s * (x - y), size * state.force / s
         unit = float(np.abs(pull).max()) or 1.0  # for single precision's range
         share = self.live / (coupling + stiffness)
-        t = self.live * (before + (pull + stiffness * before - force) / coupling)
+        t = before + (pull + stiffness * before - force) / coupling
         parts = t / unit, coupling * share, pull * share / unit, -s * y / unit
         t, keep, drift, least = (part.astype(np.float32) for part in parts)
         del parts
         v = self._rounds(t, keep, drift, least)
         is_held, after = v == least, unit * v.astype(float)
         held = pull + (coupling + stiffness) * after - coupling * unit * t.astype(float)
-        held *= is_held & self.live
+        held *= is_held | ~self.live
         # The halves are in balance when the force changes as the coupled move does.
-        ratio = norm(held - force) / (norm(after - before) + TINY)
+        change = after - before
+        ratio = (norm(held - force) + norm(stiffness * change)) / (norm(change) + TINY)
         state.coupling = min(max(math.sqrt(coupling * ratio), SINGLE_EPS), 1.0)
         state.force, state.n_looks = held * s / size, state.n_looks + 1
         return np.maximum(y + after / s, 0.0) * ~is_held

@@ -9,7 +9,7 @@ from scipy.linalg import convolution_matrix
 
 from .._checks import as_finite, as_numbers, check_option, check_shape
 from .._filters import Filter, Mirrored, Periodic, Separable, wrapped
-from .._numeric import Array
+from .._numeric import SINGLE_EPS, Array
 from .._threads import threads_for
 from ._linear import Operator, Traits
 
@@ -166,7 +166,7 @@ class Convolution(Operator):
         if self.boundary == "periodic":
             return Periodic(wrapped(psf, shape, [0] * psf.ndim))
         is_cheap = sum(n**3 for n in self.input_shape) <= DEAREST_BASIS * self.shape[1]
-        profiles = _profiles(psf, float(np.finfo(self.dtype).eps)) if is_cheap else None
+        profiles = _profiles(psf) if is_cheap else None
         if profiles:
             axes = zip(profiles, shape, strict=True)
             return Separable(
@@ -183,13 +183,15 @@ class Convolution(Operator):
         return matrix if self.boundary == "extend" else self._fold(matrix.T, 0).T
 
 
-def _profiles(psf: Array, eps: float) -> list[Array] | None:
+def _profiles(psf: Array) -> list[Array] | None:
     """Return a profile for each axis, if a non-negative PSF is their outer product."""
     others = (tuple(np.delete(range(psf.ndim), axis)) for axis in range(psf.ndim))
     profiles = [psf.sum(axis=axes) / psf.sum() for axes in others]
     profiles[0] *= psf.sum()
     miss = np.abs(reduce(np.multiply.outer, profiles) - psf)
-    return profiles if (miss <= eps**0.5 * psf).all() else None
+    # Whatever its type now, it may have been stored in single precision.
+    allowed = SINGLE_EPS**0.5 * (psf + SINGLE_EPS * psf.max())
+    return profiles if (miss <= allowed).all() else None
 
 
 def _fast(n: int) -> int:

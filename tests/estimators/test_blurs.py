@@ -1,6 +1,7 @@
 """The kernel that blurs as X does, and the fits that take it or leave it."""
 
 import pickle
+import tracemalloc
 from functools import reduce
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 from helpers import IGNORE_CONVERGENCE, poisson_optimum
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
+from scipy.signal import convolve2d
+from scipy.special import kl_div
 from sklearn.base import clone
 
 from skbpge import PoissonInverseRegressor
@@ -172,3 +175,50 @@ def test_bright_star_in_a_faint_margin_is_reached():
     est = fit(X, X @ x.ravel() + 2, max_iter=1700, kernel="diagonal")
     assert est.converged_
     assert_allclose(est.coef_, x.ravel(), rtol=1e-3, atol=10)
+
+
+def stamp(size, sigma):
+    bell = np.exp(-0.5 * ((np.arange(size) - size // 2) / sigma) ** 2)
+    return np.outer(bell, bell) / bell.sum() ** 2
+
+
+@pytest.mark.parametrize(("size", "sigma"), [(25, 1.5), (11, 1.0)])
+def test_margin_of_a_wide_stamp_does_not_drown_the_frame(size, sigma, rng):
+    X = Convolution(stamp(size, sigma), (40, 40))
+    y = rng.poisson(X @ (10.0 + 200 * (rng.random(X.shape[1]) < 0.01)))
+    est = fit(X, y)
+    assert est.converged_
+    x = est.coef_.reshape(X.input_shape)
+    direct = convolve2d(x, X.psf, "valid").ravel() + 2
+    assert est.objective_ == pytest.approx(kl_div(y, direct).sum(), rel=1e-8)
+
+
+def test_ridge_without_zeros_takes_few_steps(rng):
+    X = Convolution(stamp(9, 1.6), (36, 36), "periodic")
+    est = fit(X, rng.poisson(X @ rng.gamma(2, 200, 36 * 36)), 1e-5, penalty="l2")
+    assert est.coef_.all()
+    assert est.converged_
+    assert est.n_iter_ < 50
+
+
+def test_filter_of_a_long_spectrum_is_small():
+    X = Convolution(np.hanning(2001), (20000,), "reflect")
+    tracemalloc.start()
+    X._as_filter()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20 * 8 * 20000
+
+
+@pytest.mark.parametrize("psf", [stamp(13, 2.0), stamp(25, 1.15)])
+def test_gaussian_once_stored_in_single_precision_is_separable(psf):
+    X = Convolution(psf.astype("f4").astype("f8"), (20, 20))
+    assert isinstance(X._as_filter(), Separable)
+
+
+def test_units_do_not_matter_beside_dead_columns(rng):
+    disc = (np.mgrid[-4:5, -4:5] ** 2).sum(axis=0) <= 16
+    X, y = Convolution(disc / disc.sum(), (24, 24)), rng.poisson(10, 24 * 24)
+    est = fit(1e18 * X, y)
+    assert est.converged_
+    assert est.objective_ == pytest.approx(fit(X, y).objective_, rel=1e-5)

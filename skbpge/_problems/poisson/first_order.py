@@ -36,7 +36,10 @@ def lifted(program: Program, x: Array, factor: float = 1.0) -> tuple[Array, floa
     flux = x[positive] / lift[positive]
     floor = factor * FLOOR * (float(flux.sum()) / len(flux) if len(flux) else 1.0)
     u = np.maximum(x, 0.0) + floor * lift
-    u[u < TINY**0.5] = 1.0  # rounding may have nudged a dead column off zero
+    is_dead = (lift == 0) | (u < TINY**0.5)
+    if is_dead.any():  # these get the mean flux, whatever rounding has left in them
+        mean = inner(program.price, u) / len(u) or 1.0
+        u[is_dead] = np.maximum(mean / program.price[is_dead], TINY**0.5)
     return u, floor
 
 

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._filters import LEAST_POWER, Filter
+from ..._filters import FAINT, LEAST_POWER, Filter
 from ..._numeric import Array, inner
 from ...engine import Kernel, Point
 from ...engine._convex import Net
@@ -58,17 +58,22 @@ class Filtered:
     def blur(self) -> Filter | None:
         return self.program.loss.design.as_filter()
 
+    @cached_property
+    def live(self) -> Array:
+        sums = self.program.sums
+        return (sums > FAINT * sums.max()) & (not self.blur or self.blur.gain > 0)
+
     def __call__(self, point: Point, constant: float) -> Kernel:
         if self._last:
             self._judge(point, *self._last)
         last, self._last = self._last and self._last[0], None
         if self.blur is None or self.strikes >= STRIKES:
             return self.plain.afresh(point) if last else self.plain(point, constant)
-        program, step, self.step = self.program, self.step, self.step + 1
+        step, self.step = self.step, self.step + 1
         is_due = step == newton.next_refit(step - 1)
         scale = self._scale(point, self.blur) if is_due or not last else last.scale
         state = last.state if last else self._first_state(point)
-        h = FilteredKernel(self.blur, scale, self.damping, program.unit > 0, state)
+        h = FilteredKernel(self.blur, scale, self.damping, self.live, state)
         self._last = h, point.x, point.gradient
         return h
 
@@ -76,7 +81,8 @@ class Filtered:
         g = self.program.g
         assert isinstance(g, Net)
         slope = g.slope(point.x, point.gradient)
-        return Splitting(np.maximum(slope, 0.0) * (point.x <= 0))
+        at_zero = np.maximum(slope, 0.0) * (point.x <= 0)
+        return Splitting(np.where(self.live, at_zero, slope))
 
     def _judge(
         self, point: Point, h: FilteredKernel, x: Array, gradient: Array
@@ -95,7 +101,7 @@ class Filtered:
             self.strikes = STRIKES
 
     def _scale(self, point: Point, blur: Filter) -> Array:
-        program, live = self.program, self.program.unit > 0
+        program, live = self.program, self.live
         bend = safe_curvature(program.loss.likelihood, point.z)
         mean = program.loss.sweep(point, bend)[0] / np.where(live, program.sums, np.inf)
         typical = np.median(mean[mean >= LEAST_CURVATURE * mean.mean()])
