@@ -1,5 +1,6 @@
 """Bases in which a blur's XᵀX is diagonal, with transforms in single precision."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import reduce
@@ -16,6 +17,9 @@ LEAST_POWER = 1e-8
 # A column under this share of the brightest is left as it is. To matter, it would have
 # to grow until its round-off in an FFT drowned the others.
 FAINT = 1e-6
+# A dense basis for each axis may take this much work for each unknown, which allows
+# 1,250² pixels. More helps long fits of larger images, and slows their short ones.
+DEAREST_BASIS = 2500
 
 
 class Filter(ABC):
@@ -57,8 +61,12 @@ class Mirrored(Filter):
             np.add.at(placed, fft.ifftshift(np.arange(k) - k // 2) % (2 * n), power)
             power = np.moveaxis(fft.rfft(placed, axis=0)[:n].real, 0, -1)
         self.power = np.ascontiguousarray(np.maximum(power, 0.0), np.float32)
+        dense = shape if is_awkward(shape) else ()
+        self.bases = [fft.dct(np.eye(n, dtype="f"), norm="ortho") for n in dense]
 
     def apply(self, factors: Array, v: Array) -> Array:
+        if self.bases:
+            return _through(self.bases, factors, v)
         with fft.set_workers(threads_for(v.size)):
             spectrum = fft.dctn(v.reshape(self.shape))
             spectrum *= factors
@@ -74,13 +82,36 @@ class Separable(Filter):
         self.gain = reduce(np.multiply.outer, gains).ravel()
 
     def apply(self, factors: Array, v: Array) -> Array:
-        # Each product moves the axis that it transforms from one end to the other.
-        for basis in self.bases:
-            v = v.reshape(len(basis), -1).T @ basis
-        v = v.ravel() * factors
-        for basis in reversed(self.bases):
-            v = basis @ v.reshape(-1, basis.shape[1]).T
-        return v.ravel()
+        return _through(self.bases, factors, v)
+
+
+def _through(bases: Sequence[Array], factors: Array, v: Array) -> Array:
+    """Return V diag(factors) Vᵀ v, for V the product of a basis for each axis."""
+    # Each product moves the axis that it transforms from one end to the other.
+    for basis in bases:
+        v = v.reshape(len(basis), -1).T @ basis
+    v = v.ravel() * factors.ravel()
+    for basis in reversed(bases):
+        v = basis @ v.reshape(-1, basis.shape[1]).T
+    return v.ravel()
+
+
+def has_cheap_bases(shape: Sequence[int]) -> bool:
+    """Tell whether an image of this shape can afford a dense basis for each axis."""
+    return sum(n**3 for n in shape) <= DEAREST_BASIS * math.prod(shape)
+
+
+def is_awkward(shape: Sequence[int]) -> bool:
+    """Tell whether dense bases beat an FFT, which a large prime factor slows."""
+    return has_cheap_bases(shape) and sum(shape) <= sum(map(_fft_work, shape))
+
+
+def _fft_work(n: int) -> int:
+    """Return the length of a dense basis that takes as long as an FFT of n cells."""
+    for prime in 2, 3, 5, 7, 11, 13:
+        while n % prime == 0:
+            n //= prime
+    return 4 * min(n, 200)  # beyond which the FFT pads, and gets no worse
 
 
 def wrapped(psf: Array, shape: Sequence[int], origin: Sequence[int]) -> Array:

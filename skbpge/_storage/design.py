@@ -11,8 +11,8 @@ import numpy as np
 
 from .._checks import check_finite
 from .._costs import BLOCK, GEMM_COST
-from .._filters import Filter
 from .._numeric import EPS, Array, as_real
+from .._stencil import Stencil
 
 # Rows are copied to replace X if they cost at most this share of it: more speeds up
 # long fits, and charges short ones for the copy.
@@ -112,8 +112,8 @@ class Design(ABC):
         """Return X as a dense array."""
         return self.forward_all(np.eye(self.shape[1])).T
 
-    def as_filter(self) -> Filter | None:
-        """Return XᵀX in a basis that makes it diagonal, if X is a blur that has one."""
+    def as_stencil(self) -> Stencil | None:
+        """Return X as a blur, if it is known to be one."""
         return None
 
     def row_norms(self) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 from joblib import wrap_non_picklable_objects
 
 from .._costs import AFFORDABLE, CALL_COST, VECTOR_COST
-from .._filters import Filter
 from .._numeric import EPS, SINGLE_EPS, Array, abs2, as_real, double, norm
+from .._stencil import Stencil
 from ..operators._linear import Operator
 from .dense import Dense, apply
 from .design import Design, Subset, negative_entries, semidefinite
@@ -109,8 +109,8 @@ class Implicit(Design):
             return np.full(len(a), (a.mean() + b.mean()) / 2)
         return _probe(self.forward, weights)
 
-    def as_filter(self) -> Filter | None:
-        return self.operator._as_filter()
+    def as_stencil(self) -> Stencil | None:
+        return self.operator._as_stencil()
 
     def row_norms(self) -> Array:
         total = np.zeros(self.shape[0])

@@ -1,21 +1,15 @@
 """Convolution with a point-spread function."""
 
-from functools import reduce
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
-from scipy.linalg import convolution_matrix
 
 from .._checks import as_finite, as_numbers, check_option, check_shape
-from .._filters import Filter, Mirrored, Periodic, Separable, wrapped
-from .._numeric import SINGLE_EPS, Array
+from .._filters import wrapped
+from .._numeric import Array
+from .._stencil import Stencil
 from .._threads import threads_for
 from ._linear import Operator, Traits
-
-# A dense basis for each axis may take this much work for each unknown, which allows
-# 1,250² pixels. More helps long fits of larger images, and slows their short ones.
-DEAREST_BASIS = 2500
 
 
 class Convolution(Operator):
@@ -161,37 +155,8 @@ class Convolution(Operator):
         squared = Convolution(self.psf**2, self.output_shape, self.boundary)
         return np.maximum(squared.rmatvec(weights), 0.0)
 
-    def _as_filter(self) -> Filter | None:
-        psf, shape = self.psf.astype(float), self.output_shape
-        if self.boundary == "periodic":
-            return Periodic(wrapped(psf, shape, [0] * psf.ndim))
-        is_cheap = sum(n**3 for n in self.input_shape) <= DEAREST_BASIS * self.shape[1]
-        profiles = _profiles(psf) if is_cheap else None
-        if profiles:
-            axes = zip(profiles, shape, strict=True)
-            return Separable(
-                [Convolution(p, (n,), self.boundary)._matrix() for p, n in axes]
-            )
-        # Cosines would miss the margin, which is the slowest part of such a fit.
-        return Mirrored(psf, shape) if self.boundary == "reflect" else None
-
-    def _matrix(self) -> Array:
-        """Return the entries of a 1-D blur, without an FFT's round-off."""
-        matrix = convolution_matrix(
-            self.psf, self.shape[0] + len(self.psf) - 1, "valid"
-        )
-        return matrix if self.boundary == "extend" else self._fold(matrix.T, 0).T
-
-
-def _profiles(psf: Array) -> list[Array] | None:
-    """Return a profile for each axis, if a non-negative PSF is their outer product."""
-    others = (tuple(np.delete(range(psf.ndim), axis)) for axis in range(psf.ndim))
-    profiles = [psf.sum(axis=axes) / psf.sum() for axes in others]
-    profiles[0] *= psf.sum()
-    miss = np.abs(reduce(np.multiply.outer, profiles) - psf)
-    # Whatever its type now, it may have been stored in single precision.
-    allowed = SINGLE_EPS**0.5 * (psf + SINGLE_EPS * psf.max())
-    return profiles if (miss <= allowed).all() else None
+    def _as_stencil(self) -> Stencil:
+        return Stencil(self.psf.astype(float), self.output_shape, self.boundary)
 
 
 def _fast(n: int) -> int:

@@ -1,6 +1,7 @@
 """Linear operators that know their shapes, and can be indexed by rows."""
 
 import math
+from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -8,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._filters import Filter
 from .._numeric import Array
+from .._stencil import Stencil
 
 
 class Traits(NamedTuple):
@@ -78,8 +79,8 @@ class Operator(LinearOperator):
         """Return the operator as a sparse matrix, if it holds one."""
         return None
 
-    def _as_filter(self) -> Filter | None:
-        """Return XᵀX in a basis that makes it diagonal, if one is known and cheap."""
+    def _as_stencil(self) -> Stencil | None:
+        """Return the operator as a blur, if it is known to be one."""
         return None
 
     @property
@@ -136,8 +137,12 @@ class RowSubset(Operator):
         matrix = self.parent._as_sparse()
         return None if matrix is None else matrix[self.rows]
 
-    def _as_filter(self) -> Filter | None:
-        return self.parent._as_filter()  # missing rows are as rows without weight
+    def _as_stencil(self) -> Stencil | None:
+        whole = self.parent._as_stencil()
+        if whole is None:
+            return None
+        rows = self.rows if whole.rows is None else whole.rows[self.rows]
+        return replace(whole, rows=rows)
 
     def _scatter(self, v: Array) -> Array:
         full = np.zeros(self.parent.shape[0], np.result_type(v, np.float32))
@@ -196,12 +201,10 @@ class Combination(Foreign):
         matrix = None if np.ndim(second) else as_design(first)._as_sparse()
         return None if matrix is None else self._factor * matrix
 
-    def _as_filter(self) -> Filter | None:
+    def _as_stencil(self) -> Stencil | None:
         first, second = self.operator.args
-        blur = None if np.ndim(second) else as_design(first)._as_filter()
-        if blur:
-            blur.gain = blur.gain * abs(self._factor)
-        return blur
+        blur = None if np.ndim(second) else as_design(first)._as_stencil()
+        return blur and replace(blur, psf=self._factor * blur.psf)
 
 
 def _kept(result: Any) -> Any:

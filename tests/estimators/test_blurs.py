@@ -63,7 +63,7 @@ def test_filter_is_the_gram_matrix(kind, boundary, shapes, frame_shape, factor, 
         psf = reduce(np.multiply.outer, [rng.uniform(0.2, 1, s) for s in shapes])
     X = Convolution(psf, frame_shape, boundary)
     X = factor * X if factor else X
-    blur, A = X._as_filter(), entries(X)
+    blur, A = X._as_stencil().as_filter(), entries(X)
     assert isinstance(blur, kind)
     norms = np.sqrt(blur.gain * A.sum(axis=0))
     gram = A.T @ A / np.outer(norms, norms)
@@ -71,12 +71,12 @@ def test_filter_is_the_gram_matrix(kind, boundary, shapes, frame_shape, factor, 
 
 
 def test_no_filter_misses_a_margin():
-    assert Convolution(WINGS, (20, 20), "extend")._as_filter() is None
+    assert Convolution(WINGS, (20, 20), "extend")._as_stencil().as_filter() is None
 
 
 @pytest.mark.parametrize("l2", [0.0, 0.02])
 def test_steps_solve_their_subproblem(l2, rng):
-    blur = Convolution(GAUSSIAN, (10, 12), "periodic")._as_filter()
+    blur = Convolution(GAUSSIAN, (10, 12), "periodic")._as_stencil().as_filter()
     s, y = rng.uniform(1, 2, 120), np.maximum(rng.uniform(-0.5, 1, 120), 0)
     M = np.outer(s, s) * (matrix_of(blur, 120) + 1e-3 * np.eye(120))
     gradient, live = 0.02 * rng.standard_normal(120), np.ones(120, bool)
@@ -204,7 +204,7 @@ def test_ridge_without_zeros_takes_few_steps(rng):
 def test_filter_of_a_long_spectrum_is_small():
     X = Convolution(np.hanning(2001), (20000,), "reflect")
     tracemalloc.start()
-    X._as_filter()
+    X._as_stencil().as_filter()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20 * 8 * 20000
@@ -213,7 +213,7 @@ def test_filter_of_a_long_spectrum_is_small():
 @pytest.mark.parametrize("psf", [stamp(13, 2.0), stamp(25, 1.15)])
 def test_gaussian_once_stored_in_single_precision_is_separable(psf):
     X = Convolution(psf.astype("f4").astype("f8"), (20, 20))
-    assert isinstance(X._as_filter(), Separable)
+    assert isinstance(X._as_stencil().as_filter(), Separable)
 
 
 def test_units_do_not_matter_beside_dead_columns(rng):

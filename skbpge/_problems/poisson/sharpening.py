@@ -6,17 +6,21 @@ C changes little within the PSF. Beside a bright star or a hole in the data it i
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from ..._filters import FAINT, LEAST_POWER, Filter
 from ..._numeric import Array, inner
+from ..._stencil import Stencil
 from ...engine import Kernel, Point
 from ...engine._convex import Net
 from ...engine._filtered import FilteredKernel, Splitting
 from .. import newton
+from .clusters import Clustered
 from .first_order import LEAST_CURVATURE, Diagonal, safe_curvature
+from .program import Program
 
 # Diagonal steps come first, which end an easy fit: more waste less on those, and delay
 # the others. This is about the cost of four filtered steps.
@@ -36,19 +40,44 @@ LEAST_SCALE = 0.1
 
 
 class Sharpening(newton.Switch):
-    """Supplies diagonal kernels, and filtered ones if those are slow."""
+    """Supplies diagonal kernels, and the blur's own if those are slow."""
 
     def __init__(self, plain: Diagonal, tol: float) -> None:
         measure = plain.program.optimality
-        super().__init__(plain, Filtered(plain), 1, lambda _: OPENING, measure, tol)
+        super().__init__(plain, _Choice(plain), 1, lambda _: OPENING, measure, tol)
         self.moved = plain.moved
 
 
-class Filtered:
-    """Fits the blur's model to the curvature met, or hands back to diagonal kernels."""
+class _Choice:
+    """Supplies a clustered kernel, or else a filtered one, or else a diagonal one."""
 
     def __init__(self, plain: Diagonal) -> None:
-        self.plain, self.program = plain, plain.program
+        self.plain, self._was_plain = plain, True
+
+    @cached_property
+    def _suppliers(self) -> list[Callable[[Point], Kernel | None]]:
+        program = self.plain.program
+        stencil = program.loss.design.as_stencil()
+        if stencil is None:
+            return []
+        both = Clustered(program, stencil), Filtered(program, stencil)
+        # Any line counts as sparse, so there the filter has the first try.
+        return list(both[::-1] if stencil.psf.ndim == 1 else both)
+
+    def __call__(self, point: Point, constant: float) -> Kernel:
+        for supplier in self._suppliers:
+            if kernel := supplier(point):
+                self._was_plain = False
+                return kernel
+        was_plain, self._was_plain = self._was_plain, True
+        return self.plain(point, constant) if was_plain else self.plain.afresh(point)
+
+
+class Filtered:
+    """Fits the blur's model to the curvature met, for as long as it holds."""
+
+    def __init__(self, program: Program, stencil: Stencil) -> None:
+        self.program, self.stencil = program, stencil
         self.step = self.strikes = 0
         self.damping = LEAST_POWER
         # The last kernel, with the x and the gradient that it was given.
@@ -56,19 +85,20 @@ class Filtered:
 
     @cached_property
     def blur(self) -> Filter | None:
-        return self.program.loss.design.as_filter()
+        return self.stencil.as_filter()
 
     @cached_property
     def live(self) -> Array:
+        assert self.blur
         sums = self.program.sums
-        return (sums > FAINT * sums.max()) & (not self.blur or self.blur.gain > 0)
+        return (sums > FAINT * sums.max()) & (self.blur.gain > 0)
 
-    def __call__(self, point: Point, constant: float) -> Kernel:
+    def __call__(self, point: Point) -> Kernel | None:
         if self._last:
             self._judge(point, *self._last)
         last, self._last = self._last and self._last[0], None
         if self.blur is None or self.strikes >= STRIKES:
-            return self.plain.afresh(point) if last else self.plain(point, constant)
+            return None
         step, self.step = self.step, self.step + 1
         is_due = step == newton.next_refit(step - 1)
         scale = self._scale(point, self.blur) if is_due or not last else last.scale

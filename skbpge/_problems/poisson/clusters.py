@@ -1,0 +1,136 @@
+"""Deblurring a sparse image, with the Hessian of each cluster of non-zeros.
+
+Such a fit is slow because neighbouring unknowns have nearly the same column. Clusters
+that lie apart are only loosely tied, and momentum soon settles what is between them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from ..._filters import FAINT
+from ..._numeric import TINY, Array
+from ..._stencil import Stencil
+from ...engine import Point
+from ...engine._clustered import ClusteredKernel, Clusters
+from ...engine._stacked import Stacked
+from .. import newton
+from .first_order import safe_curvature
+from .program import Program
+
+# Columns with a cosine above this are alike: less makes clusters larger.
+ALIKE = 0.3
+# An image is sparse if its non-zeros, spread at random, would each be like at most so
+# many others. Beyond this, scattered discs join up.
+CROWD = 4.5
+# The share of like pairs that clusters may part: at first, and once their steps have
+# thinned the clumps. More keeps an extended object in clusters, at a loss.
+PARTED = 0.5, 0.15
+# The most members of a cluster on a line, and on a grid. More make fewer, dearer steps.
+LARGEST = 32, 16
+# Clusters up to each of these sizes are padded and solved together.
+WIDTHS = 2, 6, 16, 32
+# Ties between clusters add about this much curvature: less fails more steps.
+LOAD = 1.6
+# The share added to the diagonal, so that rounding cannot make a cluster singular.
+DAMPING = 1e-7
+# The most steps with one kernel: more saves its cost, and lets zeros in later.
+LONGEST = 8
+# The most entries of the non-zeros' columns for each unknown. A kernel then costs about
+# twenty diagonal steps.
+DEAREST = 200
+
+
+class Clustered:
+    """Supplies clustered kernels while the image is sparse."""
+
+    def __init__(self, program: Program, stencil: Stencil) -> None:
+        self.program, self.stencil = program, stencil
+        self.kernel: ClusteredKernel | None = None
+        # Steps with such kernels, looks that found a crowd, and steps to the next look.
+        self._steps = self._misses = self._wait = 0
+
+    def __call__(self, point: Point) -> ClusteredKernel | None:
+        self._wait -= 1
+        if self._wait <= 0 and (self.kernel or self._is_sparse(point.x)):
+            self.kernel = self._fitted(point)
+            self._misses += self.kernel is None
+            gap = min(1 + self._steps // 2, LONGEST)
+            self._wait = gap if self.kernel else 2**self._misses
+        self._steps += self.kernel is not None
+        return self.kernel
+
+    def _is_sparse(self, x: Array) -> bool:
+        stencil, share = self.stencil, np.count_nonzero(x) / len(x)
+        if share * stencil.psf[stencil.core].size > DEAREST:
+            return False
+        # On a line, one cut parts two clusters, and their steps soon thin any crowd.
+        is_line = stencil.psf.ndim == 1
+        return is_line or share * np.count_nonzero(stencil.overlap > ALIKE) <= CROWD
+
+    def _fitted(self, point: Point) -> ClusteredKernel | None:
+        columns, sums = self._moving(point), self.program.sums
+        pairs = self.stencil.alike(columns, ALIKE)
+        labels = _linked(len(columns), pairs, LARGEST[self.stencil.psf.ndim > 1])
+        parted = np.count_nonzero(np.diff(labels[pairs]))
+        if not len(columns) or parted > PARTED[self._steps > LONGEST] * len(pairs):
+            return None
+        groups = _padded(columns, labels)
+        bend = LOAD * safe_curvature(self.program.loss.likelihood, point.z)
+        # In a margin or a hole, the PSF's wings may be all that sees an unknown.
+        is_faint = sums < 0.5 * np.median(sums[columns])
+        grams = self.stencil.grams(bend, [members for members, _ in groups], is_faint)
+        top = np.max([gram.max() for gram in grams])
+        newton.check_curvature(top)
+        least = FAINT**2 * top + TINY
+        pieces = zip(groups, grams, strict=True)
+        return ClusteredKernel(
+            [_clusters(*group, gram, least) for group, gram in pieces]
+        )
+
+    def _moving(self, point: Point) -> Array:
+        """Return the non-zeros, and the zeros that want to rise most, locally."""
+        slopes = (self.program.slopes(point) * (point.x == 0)).reshape(
+            self.stencil.grid
+        )
+        enters = (slopes < 0) & (slopes == ndimage.minimum_filter(slopes, 3))
+        return np.flatnonzero(
+            (enters.ravel() | (point.x != 0)) & (self.program.sums > 0)
+        )
+
+
+def _linked(n: int, pairs: Array, most: int) -> Array:
+    """Join the clusters of each pair in turn, unless too large; return their labels."""
+    parents, sizes = list(range(n)), [1] * n
+    for a, b in zip(*pairs.T.tolist(), strict=True):
+        while parents[a] != a:
+            a = parents[a]
+        while parents[b] != b:
+            b = parents[b]
+        if a != b and sizes[a] + sizes[b] <= most:
+            parents[b] = a
+            sizes[a] += sizes[b]
+    labels = np.array(parents, int)
+    for _ in range(most.bit_length()):
+        labels = labels[labels]
+    return labels
+
+
+def _padded(columns: Array, labels: Array) -> list[tuple[Array, Array]]:
+    """Return the clusters of each width as rows, and which entries are no padding."""
+    order = np.argsort(labels, kind="stable")
+    _, starts, sizes = np.unique(labels[order], return_index=True, return_counts=True)
+    kinds, groups = np.searchsorted(WIDTHS, sizes), []
+    for kind in np.unique(kinds):
+        size = sizes[kinds == kind, None]
+        places = np.arange(size.max())
+        at = starts[kinds == kind, None] + np.minimum(places, size - 1)
+        groups.append((columns[order[at]], places < size))
+    return groups
+
+
+def _clusters(members: Array, is_used: Array, grams: Array, least: float) -> Clusters:
+    extra = DAMPING * np.einsum("kii->ik", grams) + least
+    grams *= is_used[:, :, None] & is_used[:, None]
+    return Clusters(members.T, is_used.T, Stacked(grams).plus_diagonal(extra))

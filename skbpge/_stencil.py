@@ -1,0 +1,159 @@
+"""What kernels can know of a blur beyond its products."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from scipy import fft
+from scipy.linalg import convolution_matrix
+from scipy.spatial import KDTree
+
+from ._filters import (
+    Filter,
+    Mirrored,
+    Periodic,
+    Separable,
+    has_cheap_bases,
+    is_awkward,
+    wrapped,
+)
+from ._numeric import SINGLE_EPS, Array
+from ._windows import Windows
+
+# The share of a PSF's power beyond each side of its core. More makes the core cheaper,
+# but its sharp edge then hides how alike two neighbours are.
+WINGS = 1e-5
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """A non-negative PSF, the frame that it blurs, and the pixels that X's rows are."""
+
+    psf: Array
+    frame: tuple[int, ...]
+    boundary: str
+    rows: Array | None = None
+
+    @cached_property
+    def grid(self) -> tuple[int, ...]:
+        """The shape of the unknown."""
+        extra = (np.array(self.psf.shape) - 1) * (self.boundary == "extend")
+        return tuple((self.frame + extra).tolist())
+
+    def as_filter(self) -> Filter | None:
+        """Return XᵀX of the whole frame, if a cheap basis makes it diagonal."""
+        wraps = self.boundary == "periodic"
+        pays = is_awkward if wraps else has_cheap_bases
+        if pays(self.grid) and (profiles := _profiles(self.psf)):
+            return Separable(list(map(self._matrix, profiles, self.frame)))
+        if wraps:
+            return Periodic(wrapped(self.psf, self.frame, [0] * self.psf.ndim))
+        # Cosines would miss the margin, which is the slowest part of such a fit.
+        return Mirrored(self.psf, self.frame) if self.boundary == "reflect" else None
+
+    def _matrix(self, profile: Array, n: int) -> Array:
+        """Return the blur of one axis."""
+        k = len(profile)
+        matrix = convolution_matrix(profile, n + k - 1, "valid")
+        if self.boundary == "extend":
+            return matrix
+        mode: Any = "wrap" if self.boundary == "periodic" else "symmetric"
+        cells = np.pad(np.arange(n), ((k - 1) // 2, k // 2), mode)
+        folded = np.zeros((n, n))
+        np.add.at(folded, cells, matrix.T)
+        return folded.T
+
+    @cached_property
+    def overlap(self) -> Array:
+        """The cosine between two inner columns, by their offset, which may be < 0."""
+        lags = [2 * k + 1 for k in self.psf.shape]
+        table = fft.irfftn(
+            np.abs(fft.rfftn(self.psf / self.psf.max(), lags)) ** 2, lags
+        )
+        return table / table.flat[0]
+
+    def alike(self, columns: Array, least: float) -> Array:
+        """Return the pairs of places in ``columns`` that overlap so far, most first.
+
+        On a line, the columns must ascend, and each is paired only with the next.
+        """
+        cells = self._cells(columns)
+        if self.boundary == "extend":  # the margin's columns all peak at the edge
+            peak = np.unravel_index(np.flip(self.psf).argmax(), self.psf.shape)
+            cells = np.clip(cells - peak, 0, np.array(self.frame) - 1)
+        offsets = _centred(np.argwhere(self.overlap > least), self.overlap.shape)
+        reach = np.abs(offsets).max(axis=0) + 0.5
+        if len(reach) == 1:
+            pairs = np.flatnonzero(np.diff(cells[:, 0]) < reach)[:, None] + (0, 1)
+        else:
+            period = self.frame / reach if self.boundary == "periodic" else None
+            tree = KDTree(cells / reach, boxsize=period)
+            pairs = tree.query_pairs(1.0, np.inf, output_type="ndarray")
+        cosines = self.overlap[tuple(self._offset(*cells[pairs.T]).T)]
+        order = np.argsort(-cosines, kind="stable")
+        return pairs[order[: np.count_nonzero(cosines > least)]]
+
+    @cached_property
+    def core(self) -> tuple[slice, ...]:
+        """The box of the PSF that holds nearly all its power."""
+        power, box = (self.psf / self.psf.max()) ** 2, []
+        for profile in _marginals(power):
+            shares = np.cumsum(profile) / profile.sum()
+            first, last = np.searchsorted(shares, (WINGS, 1 - WINGS)).tolist()
+            box.append(slice(first, last + 1))
+        return tuple(box)
+
+    def grams(
+        self, weights: Array, groups: list[Array], is_faint: Array
+    ) -> list[Array]:
+        """Return Xᵀ diag(weights) X on each row of each array of nearby columns.
+
+        Only the PSF's core counts, except in a row with a faint column.
+        """
+        if self.rows is not None:
+            weights = np.bincount(self.rows, weights, math.prod(self.frame))
+        weights, size = weights.reshape(self.frame), np.array(self.psf.shape)
+        lead = size - 1 if self.boundary == "extend" else size // 2
+        cells = [c[:, :1] + self._offset(c, c[:, :1]) for c in map(self._cells, groups)]
+        extent = np.max([np.ptp(c, axis=1).max(axis=0) for c in cells], axis=0)
+        grams = [np.empty((*g.shape, g.shape[1])) for g in groups]
+        for faint, box in (False, self.core), (True, tuple(slice(0, k) for k in size)):
+            chosen = [is_faint[g].any(axis=1) == faint for g in groups]
+            if not any(map(np.any, chosen)):
+                continue
+            own = lead - [axis.start for axis in box]
+            windows = Windows(self.psf[box], own, weights, self.boundary, extent)
+            for gram, places, some in zip(grams, cells, chosen, strict=True):
+                if some.any():
+                    gram[some] = windows.grams(places[some])
+        return grams
+
+    def _cells(self, columns: Array) -> Array:
+        return np.stack(np.unravel_index(columns, self.grid), axis=-1)
+
+    def _offset(self, cells: Array, origins: Array) -> Array:
+        offset = cells - origins
+        return _centred(offset, self.frame) if self.boundary == "periodic" else offset
+
+
+def _marginals(array: Array) -> list[Array]:
+    """Return, for each axis, the sum over the others."""
+    axes = range(array.ndim)
+    return [array.sum(axis=tuple(np.delete(axes, axis))) for axis in axes]
+
+
+def _centred(offset: Array, period: Array | tuple[int, ...]) -> Array:
+    half = np.floor_divide(period, 2)
+    return (offset + half) % period - half
+
+
+def _profiles(psf: Array) -> list[Array] | None:
+    """Return a profile for each axis, if a PSF is their outer product."""
+    profiles = _marginals(psf / psf.sum())
+    profiles[0] *= psf.sum()
+    miss = np.abs(reduce(np.multiply.outer, profiles) - psf)
+    # Whatever its type now, it may have been stored in single precision.
+    allowed = SINGLE_EPS**0.5 * (psf + SINGLE_EPS * psf.max())
+    return profiles if (miss <= allowed).all() else None
