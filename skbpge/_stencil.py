@@ -102,6 +102,9 @@ class Stencil:
         for profile in _marginals(power):
             shares = np.cumsum(profile) / profile.sum()
             first, last = np.searchsorted(shares, (WINGS, 1 - WINGS)).tolist()
+            if self.boundary == "reflect":  # a window must hold the mirror images too
+                first = min(first, len(profile) - 1 - last)
+                last = len(profile) - 1 - first
             box.append(slice(first, last + 1))
         return tuple(box)
 
@@ -124,7 +127,7 @@ class Stencil:
             if not any(map(np.any, chosen)):
                 continue
             own = lead - [axis.start for axis in box]
-            windows = Windows(self.psf[box], own, weights, self.boundary, extent)
+            windows = Windows(self.psf[box], own, weights, self.boundary, size + extent)
             for gram, places, some in zip(grams, cells, chosen, strict=True):
                 if some.any():
                     gram[some] = windows.grams(places[some])

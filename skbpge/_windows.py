@@ -14,18 +14,18 @@ from ._numeric import Array
 class Windows:
     """A weighted blur, in which the column of a cell begins ``lead`` rows before it.
 
-    A cluster may span ``extent`` cells. If it and the PSF are wider than a periodic
-    frame, the overlap of their two ends is left out.
+    No window ends more than ``margin`` beyond the frame or the PSF. Of one that is
+    wider than a periodic frame, the overlap of the two ends is left out.
     """
 
     def __init__(
-        self, psf: Array, lead: Array, weights: Array, boundary: str, extent: Array
+        self, psf: Array, lead: Array, weights: Array, boundary: str, margin: Array
     ) -> None:
         self.lead, self.boundary = lead, boundary
         self.size, self.frame = np.array(psf.shape), np.array(weights.shape)
-        self.psf = _Padded(psf, 2 * self.size + extent, "constant")
+        self.psf = _Padded(psf, margin, "constant")
         mode = "wrap" if boundary == "periodic" else "constant"
-        self.roots = _Padded(np.sqrt(weights), self.size + extent + np.abs(lead), mode)
+        self.roots = _Padded(np.sqrt(weights), margin, mode)
 
     def grams(self, cells: Array) -> Array:
         """Return a matrix for each cluster of an array (clusters, members, axes)."""

@@ -19,7 +19,8 @@ PACKAGE = Path(skbpge.__file__).parent
 LAYERS = [
     {"_numeric", "_costs"},
     {"_checks", "_grid", "_threads", "_likelihoods", "_pickles", "_jit"},
-    {"_filters"},
+    {"_filters", "_windows"},
+    {"_stencil"},
     {"engine"},
     {"operators", "penalties"},
     {"_storage"},

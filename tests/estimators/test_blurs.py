@@ -54,7 +54,9 @@ def fit(X, y, *args, **settings):
         (Separable, "reflect", [4, 3], (9, 7)),
         (Separable, "extend", [4, 3], (9, 7)),
         (Separable, "extend", [2, 3, 4], (5, 4, 3)),
+        (Separable, "periodic", [4, 3], (17, 19)),
         (Mirrored, "reflect", None, (15, 14)),
+        (Mirrored, "reflect", None, (17, 19)),
     ],
 )
 def test_filter_is_the_gram_matrix(kind, boundary, shapes, frame_shape, factor, rng):

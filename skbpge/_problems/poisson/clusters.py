@@ -24,6 +24,8 @@ ALIKE = 0.3
 # An image is sparse if its non-zeros, spread at random, would each be like at most so
 # many others. Beyond this, scattered discs join up.
 CROWD = 4.5
+# Nor may more than this share be non-zero, or a step costs more than it gains.
+FULLEST = 0.3
 # The share of like pairs that clusters may part: at first, and once their steps have
 # thinned the clumps. More keeps an extended object in clusters, at a loss.
 PARTED = 0.5, 0.15
@@ -53,21 +55,26 @@ class Clustered:
 
     def __call__(self, point: Point) -> ClusteredKernel | None:
         self._wait -= 1
-        if self._wait <= 0 and (self.kernel or self._is_sparse(point.x)):
+        if self._wait <= 0 and self._is_sparse(point.x):
             self.kernel = self._fitted(point)
             self._misses += self.kernel is None
             gap = min(1 + self._steps // 2, LONGEST)
             self._wait = gap if self.kernel else 2**self._misses
+        elif self._wait <= 0:
+            self.kernel = None
         self._steps += self.kernel is not None
         return self.kernel
 
     def _is_sparse(self, x: Array) -> bool:
-        stencil, share = self.stencil, np.count_nonzero(x) / len(x)
-        if share * stencil.psf[stencil.core].size > DEAREST:
-            return False
-        # On a line, one cut parts two clusters, and their steps soon thin any crowd.
+        stencil, share = self.stencil, int(np.count_nonzero(x)) / len(x)
+        # On a line one cut parts two clusters, so their steps can thin any crowd.
         is_line = stencil.psf.ndim == 1
-        return is_line or share * np.count_nonzero(stencil.overlap > ALIKE) <= CROWD
+        if share > FULLEST and (self._steps > LONGEST or not is_line):
+            return False
+        if self.kernel:
+            return True
+        crowd = 0 if is_line else share * int(np.count_nonzero(stencil.overlap > ALIKE))
+        return crowd <= CROWD and share * stencil.psf[stencil.core].size <= DEAREST
 
     def _fitted(self, point: Point) -> ClusteredKernel | None:
         columns, sums = self._moving(point), self.program.sums
