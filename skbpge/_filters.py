@@ -14,8 +14,8 @@ from ._threads import threads_for
 # Patterns under this share of the greatest power count as unseen: less resolves finer
 # ones, and makes a separable basis dearer.
 LEAST_POWER = 1e-8
-# A column under this share of the brightest is left as it is. To matter, it would have
-# to grow until its round-off in an FFT drowned the others.
+# A column under this share of the brightest hardly shows in the optimality test.
+# To matter, it would have to grow until its round-off in an FFT drowned the others.
 FAINT = 1e-6
 # A dense basis for each axis may take this much work for each unknown, which allows
 # 1,250² pixels. More helps long fits of larger images, and slows their short ones.

@@ -1,12 +1,14 @@
 """What kernels can know of a blur beyond its products."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, sparse
 from scipy.linalg import convolution_matrix
 from scipy.spatial import KDTree
 
@@ -59,11 +61,31 @@ class Stencil:
         matrix = convolution_matrix(profile, n + k - 1, "valid")
         if self.boundary == "extend":
             return matrix
-        mode: Any = "wrap" if self.boundary == "periodic" else "symmetric"
-        cells = np.pad(np.arange(n), ((k - 1) // 2, k // 2), mode)
         folded = np.zeros((n, n))
-        np.add.at(folded, cells, matrix.T)
+        np.add.at(folded, self._extended(np.arange(n), [k]), matrix.T)
         return folded.T
+
+    def _extended(self, image: Array, size: Sequence[int]) -> Array:
+        """Give an image of the unknown the margin that a PSF of this size sees."""
+        if self.boundary == "extend":
+            return image
+        mode: Any = "wrap" if self.boundary == "periodic" else "symmetric"
+        return np.pad(image, [((k - 1) // 2, k // 2) for k in size], mode)
+
+    def columns(self, index: Array) -> Any:
+        """Return some columns as a CSR matrix, free of an FFT's round-off."""
+        places = np.full(self.grid, -1)
+        places.flat[index] = np.arange(len(index))
+        places = self._extended(places, self.psf.shape)
+        cells = np.nonzero(places >= 0)
+        pixels = np.arange(math.prod(self.frame)).reshape(self.frame)
+        reach = [(k - 1, k - 1) for k in self.psf.shape]
+        padded = np.pad(pixels, reach, constant_values=-1)
+        rows = sliding_window_view(padded, self.psf.shape)[cells]
+        at = np.nonzero((rows >= 0) & (self.psf > 0))
+        entries = self.psf[at[1:]], (rows[at], places[cells][at[0]])
+        matrix = sparse.csr_array(entries, (pixels.size, len(index)))
+        return matrix if self.rows is None else matrix[self.rows]
 
     @cached_property
     def overlap(self) -> Array:

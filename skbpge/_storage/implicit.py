@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from joblib import wrap_non_picklable_objects
 
-from .._costs import AFFORDABLE, CALL_COST, VECTOR_COST
+from .._costs import AFFORDABLE, CALL_COST, MEMORY, VECTOR_COST
 from .._numeric import EPS, SINGLE_EPS, Array, abs2, as_real, double, norm
 from .._stencil import Stencil
 from ..operators._linear import Operator
 from .dense import Dense, apply
 from .design import Design, Subset, negative_entries, semidefinite
+from .sparse import Sparse, product_cost
 
 # Products for such an estimate: more tell unequal columns apart more finely.
 PROBES = 16
@@ -73,6 +74,8 @@ class Implicit(Design):
 
     def gram(self, scale: Array, columns: Array | None = None) -> Array:
         on = np.arange(self.shape[1]) if columns is None else columns
+        if scale.dtype.kind != "c" and (stencil := self._lister(len(on))):
+            return Sparse(stencil.columns(on)).gram(scale)
         units = (1, 1j) if scale.dtype.kind == "c" else (1,)
         gram = np.empty((len(on) * len(units),) * 2)
         for k, j in enumerate(on.tolist()):
@@ -83,8 +86,21 @@ class Implicit(Design):
         return semidefinite(0.5 * (gram + gram.T))
 
     def gram_cost(self, n: int) -> float:
+        if stencil := self._lister(n):
+            entries = n * stencil.psf.size
+            product = min(super().gram_cost(n), product_cost(entries, self.shape[0]))
+            return product + 2 * VECTOR_COST * entries + 2 * self.cost
         # Two products a column, and as much again as their round-off slows the steps.
         return 4 * n * self.cost
+
+    def _lister(self, n: int) -> Stencil | None:
+        """Return the stencil, if X has one that can afford to list so many columns."""
+        stencil = self._stencil
+        return stencil if stencil and 4 * n * stencil.psf.size <= MEMORY else None
+
+    @cached_property
+    def _stencil(self) -> Stencil | None:
+        return self.operator._as_stencil() if self._is_signed is False else None
 
     def column_power(self, weights: Array) -> Array:
         known = self.operator._column_power(weights)
@@ -110,7 +126,7 @@ class Implicit(Design):
         return _probe(self.forward, weights)
 
     def as_stencil(self) -> Stencil | None:
-        return self.operator._as_stencil()
+        return self._stencil
 
     def row_norms(self) -> Array:
         total = np.zeros(self.shape[0])

@@ -87,8 +87,7 @@ class Sparse(Design):
         return 4 * self.cost + min(super().gram_cost(n), self._sparse_gram_cost(n))
 
     def _sparse_gram_cost(self, n: int) -> float:
-        entries = self.matrix.nnz * n / self.shape[1]
-        return 5 * SPARSE_COST * entries * (1 + entries / self.shape[0])
+        return product_cost(self.matrix.nnz * n / self.shape[1], self.shape[0])
 
     def sketch(self, stride: int, single: bool) -> tuple[Sparse, int]:
         if stride > 1 and self._by_rows:
@@ -183,6 +182,11 @@ class Shortened(Sparse):
     @property
     def n_views(self) -> int:
         return len(self._edges) - 1
+
+
+def product_cost(entries: float, n_rows: int) -> float:
+    """Return the cost of a sparse matrix's transpose times itself."""
+    return 5 * SPARSE_COST * entries * (1 + entries / n_rows)
 
 
 def _even(m: int, count: int) -> list[int]:

@@ -103,7 +103,8 @@ class FilteredKernel(QuadraticKernel):
         held *= is_held | ~self.live
         # The halves are in balance when the force changes as the coupled move does.
         change = after - before
-        ratio = (norm(held - force) + norm(stiffness * change)) / (norm(change) + TINY)
+        pushed = norm(held - force) + norm(ridge * change / (s * s))
+        ratio = pushed / (norm(change) + TINY)
         state.coupling = min(max(math.sqrt(coupling * ratio), SINGLE_EPS), 1.0)
         state.force, state.n_looks = held * s / size, state.n_looks + 1
         return np.maximum(y + after / s, 0.0) * ~is_held

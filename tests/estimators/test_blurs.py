@@ -15,6 +15,7 @@ from sklearn.base import clone
 
 from skbpge import PoissonInverseRegressor
 from skbpge._filters import Mirrored, Periodic, Separable
+from skbpge._problems import newton
 from skbpge.engine._convex import Net
 from skbpge.engine._filtered import FilteredKernel, Splitting
 from skbpge.operators import Convolution
@@ -102,6 +103,7 @@ def test_steps_solve_their_subproblem(l2, rng):
 @pytest.mark.parametrize("penalty", [{}, {"l1": 0.05}, {"l2": 1e-5}])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_fit_is_the_optimum(boundary, penalty, monkeypatch):
+    monkeypatch.setattr(newton, "SWITCH_AFTER", np.inf)  # small fits get the Hessian
     steps, step = [], FilteredKernel.step
     monkeypatch.setattr(FilteredKernel, "step", lambda *a: steps.append(1) or step(*a))
     X, y = frame(GAUSSIAN[2:-2, 2:-2], boundary, (18, 20))
@@ -145,7 +147,9 @@ def test_units_do_not_matter(unit):
 
 
 @pytest.mark.parametrize("fault", ["hole", "hot pixel", "uneven exposure"])
-def test_fit_is_right_where_the_model_fails(fault, rng):
+@pytest.mark.parametrize("switch", [newton.SWITCH_AFTER, np.inf])
+def test_fit_is_right_where_the_model_fails(fault, switch, rng, monkeypatch):
+    monkeypatch.setattr(newton, "SWITCH_AFTER", switch)
     X, y = frame(GAUSSIAN[2:-2, 2:-2], "periodic", (18, 20))
     weights = np.ones(X.output_shape)
     if fault == "hole":

@@ -6,6 +6,7 @@ from helpers import IGNORE_CONVERGENCE, poisson_optimum
 from numpy.testing import assert_allclose
 
 from skbpge import PoissonInverseRegressor
+from skbpge._problems import newton
 from skbpge._problems.poisson.clusters import _linked
 from skbpge.engine._clustered import ClusteredKernel
 from skbpge.operators import Convolution
@@ -20,6 +21,7 @@ MOFFAT /= MOFFAT.sum()
 @pytest.fixture
 def steps(monkeypatch):
     """A list that grows with each clustered step."""
+    monkeypatch.setattr(newton, "SWITCH_AFTER", np.inf)  # small fits get the Hessian
     taken, step = [], ClusteredKernel.step
     monkeypatch.setattr(ClusteredKernel, "step", lambda *a: taken.append(1) or step(*a))
     return taken
@@ -71,6 +73,16 @@ def test_grams_are_those_of_the_matrix(shape, size, boundary, rng):
         is_faint[:] = False
     (grams,) = stencil.grams(weights, [columns], is_faint)
     assert_allclose(grams, gram_on(X, weights, columns), atol=1e-11)
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize(("shape", "size"), [((9,), (24,)), ((6, 7), (4, 9))])
+def test_listed_columns_are_those_of_the_matrix(shape, size, boundary, rng):
+    X = Convolution(rng.random(size) * (rng.random(size) < 0.8), shape, boundary)
+    X = (X / 4)[rng.integers(X.shape[0], size=50)]
+    index = rng.permutation(X.shape[1])[3:]
+    expected = X @ np.eye(X.shape[1])[:, index]
+    assert_allclose(X._as_stencil().columns(index).toarray(), expected, atol=1e-14)
 
 
 def test_wings_count_for_faint_columns(rng):

@@ -57,7 +57,9 @@ class Geometry(newton.Switch):
             if name != "auto" or is_cheap or newton.pays_at_once(design, n):
                 return math.inf if name == "diagonal" else 0.0
             free = int(np.count_nonzero(point.x)) if has_zeros(program) else n
-            return newton.threshold(design, free, term.newton_worth, newton.PIVOTS)
+            cost = newton.threshold(design, free, term.newton_worth, newton.PIVOTS)
+            steps = first_order.patience if isinstance(first_order, Sharpening) else 0
+            return max(cost, steps * newton.iteration_cost(design))
 
         may_deflate = term.is_net and StiffDirections.pay_on(design)
         learns_from = StiffDirections.first_step(design) if may_deflate else None

@@ -11,10 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._filters import FAINT, LEAST_POWER, Filter
+from ..._filters import LEAST_POWER, Filter
 from ..._numeric import Array, inner
 from ..._stencil import Stencil
 from ...engine import Kernel, Point
+from ...engine._clustered import ClusteredKernel
 from ...engine._convex import Net
 from ...engine._filtered import FilteredKernel, Splitting
 from .. import newton
@@ -25,6 +26,8 @@ from .program import Program
 # Diagonal steps come first, which end an easy fit: more waste less on those, and delay
 # the others. This is about the cost of four filtered steps.
 OPENING = 16
+# Clustered steps end most fits within this many: fewer leaves them for dearer Hessians.
+CLUSTERED_STEPS = 100
 # The model holds if the curvature met is between these shares of its own. Above, the
 # damping takes up the excess. Below, its steps are too short.
 HOLDS = 0.3, 1.5
@@ -37,6 +40,9 @@ MOST_LOOKS = 500
 # Rows without counts have no curvature, but would gain some were x to grow there. So
 # this share of the median is the least: less fails more steps, and more shortens them.
 LEAST_SCALE = 0.1
+# A margin's corners are faint along several axes. Under this share of the brightest
+# column they are not moved: more slows the splitting, and less lets round-off stall it.
+FAINTEST = 1e-10
 
 
 class Sharpening(newton.Switch):
@@ -44,15 +50,22 @@ class Sharpening(newton.Switch):
 
     def __init__(self, plain: Diagonal, tol: float) -> None:
         measure = plain.program.optimality
-        super().__init__(plain, _Choice(plain), 1, lambda _: OPENING, measure, tol)
+        self.choice = _Choice(plain)
+        super().__init__(plain, self.choice, 1, lambda _: OPENING, measure, tol)
         self.moved = plain.moved
+
+    @property
+    def patience(self) -> int:
+        """The steps to wait at the least before Newton's, however cheap those seem."""
+        return CLUSTERED_STEPS if isinstance(self.choice.last, ClusteredKernel) else 0
 
 
 class _Choice:
     """Supplies a clustered kernel, or else a filtered one, or else a diagonal one."""
 
     def __init__(self, plain: Diagonal) -> None:
-        self.plain, self._was_plain = plain, True
+        self.plain = plain
+        self.last: Kernel | None = None
 
     @cached_property
     def _suppliers(self) -> list[Callable[[Point], Kernel | None]]:
@@ -65,11 +78,11 @@ class _Choice:
         return list(both[::-1] if stencil.psf.ndim == 1 else both)
 
     def __call__(self, point: Point, constant: float) -> Kernel:
+        was_plain, self.last = self.last is None, None
         for supplier in self._suppliers:
             if kernel := supplier(point):
-                self._was_plain = False
+                self.last = kernel
                 return kernel
-        was_plain, self._was_plain = self._was_plain, True
         return self.plain(point, constant) if was_plain else self.plain.afresh(point)
 
 
@@ -91,7 +104,7 @@ class Filtered:
     def live(self) -> Array:
         assert self.blur
         sums = self.program.sums
-        return (sums > FAINT * sums.max()) & (self.blur.gain > 0)
+        return (sums > FAINTEST * sums.max()) & (self.blur.gain > 0)
 
     def __call__(self, point: Point) -> Kernel | None:
         if self._last:
