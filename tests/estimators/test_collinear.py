@@ -22,7 +22,9 @@ def reweighted_nnls(X, y):
     for _ in range(30):
         root = np.sqrt(mean)
         x = nnls(X / root[:, None], (y - 0.5) / root, maxiter=100 * X.shape[1])[0]
-        mean = X @ x + 0.5
+        mean, before = X @ x + 0.5, mean
+        if np.allclose(mean, before, rtol=1e-10, atol=0):
+            break
     return kl_div(y, mean).sum(), x
 
 

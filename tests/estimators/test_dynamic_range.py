@@ -9,6 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 from scipy.special import kl_div
 
 from skbpge import PoissonInverseRegressor
+from skbpge._problems.poisson.program import PoissonLoss
+from skbpge.engine import Point
 from skbpge.operators import Convolution
 
 
@@ -50,6 +52,22 @@ def test_bright_blur_on_a_black_field(seed):
     est = PoissonInverseRegressor().fit(X, y)
     assert est.converged_
     assert est.objective_ < kl_div(y, mean).sum()
+
+
+def test_the_rounding_of_a_blur_is_not_taken_for_a_rise(rng, monkeypatch):
+    losses, transform = [], PoissonLoss.transform
+    monkeypatch.setattr(
+        PoissonLoss, "transform", lambda f, x: losses.append(f) or transform(f, x)
+    )
+    psf = gaussian(np.hypot(*np.indices((11, 11)) - 5.0), 1.3)
+    X, x = Convolution(psf / psf.sum(), (48, 48), "periodic"), np.ones(48 * 48)
+    x[1000] = 1e9
+    PoissonInverseRegressor().fit(X, rng.poisson(X @ x))
+    # Moving the star by a few last digits changes nothing but the round-off.
+    stars = [x * (1 + 1e-15 * k * (x > 1)) for k in range(20)]
+    points = [Point(losses[-1], star) for star in stars]
+    spread = np.ptp([point.value for point in points])
+    assert spread < losses[-1].rounding(points[0]) < 100 * spread
 
 
 @pytest.mark.filterwarnings(IGNORE_CONVERGENCE)

@@ -98,13 +98,10 @@ class Clustered:
 
     def _moving(self, point: Point) -> Array:
         """Return the non-zeros, and the zeros that want to rise most, locally."""
-        slopes = (self.program.slopes(point) * (point.x == 0)).reshape(
-            self.stencil.grid
-        )
+        is_zero = point.x == 0
+        slopes = np.reshape(self.program.slopes(point) * is_zero, self.stencil.grid)
         enters = (slopes < 0) & (slopes == ndimage.minimum_filter(slopes, 3))
-        return np.flatnonzero(
-            (enters.ravel() | (point.x != 0)) & (self.program.sums > 0)
-        )
+        return np.flatnonzero((enters.ravel() | ~is_zero) & (self.program.sums > 0))
 
 
 def _linked(n: int, pairs: Array, most: int) -> Array:

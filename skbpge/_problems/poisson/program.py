@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._costs import CALL_COST
 from ..._likelihoods import Poisson
-from ..._numeric import Array, inner
+from ..._numeric import Array, inner, norm
 from ..._storage import Design
 from ...engine import Convex, Point
 from ...engine._convex import Net, restricted
@@ -64,6 +64,15 @@ class PoissonLoss(PenalisedLoss):
             if met > 1e3 * self.rounding(base):
                 return np.inf if rows.is_barred(point.z, base.z) else met
         return float(rows.divergence(point.z, base.z))
+
+    def rounding(self, point: Point) -> float:
+        # An FFT spreads the bright rows' error over the faint, whose slope is about 1.
+        noise = self.design.noise
+        return super().rounding(point) + (noise and noise * self._brightness)
+
+    @cached_property
+    def _brightness(self) -> float:
+        return norm(self.likelihood.counts)
 
     def reach(self, previous: Point, current: Point) -> float:
         return self.likelihood.reach(previous.z, current.z)
