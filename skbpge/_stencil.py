@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, sparse
+from scipy import fft, ndimage, sparse
 from scipy.linalg import convolution_matrix
 from scipy.spatial import KDTree
 
@@ -71,6 +71,29 @@ class Stencil:
             return image
         mode: Any = "wrap" if self.boundary == "periodic" else "symmetric"
         return np.pad(image, [((k - 1) // 2, k // 2) for k in size], mode)
+
+    @cached_property
+    def widths(self) -> Array:
+        """The standard deviation of the PSF's square, along each axis."""
+        profiles = _marginals((self.psf / self.psf.max()) ** 2)
+        variances = [np.cov(np.arange(len(p)), aweights=p, ddof=0) for p in profiles]
+        return np.sqrt(variances)
+
+    def nearby(self, values: Array) -> Array:
+        """Return, for each row, a mean of the rows' values over those widths."""
+        means = self.smoothed(self._framed(values), self.widths).ravel()
+        return means if self.rows is None else means[self.rows]
+
+    def smoothed(self, image: Array, widths: Array | float) -> Array:
+        """Apply a Gaussian filter, which wraps around if the blur does."""
+        mode = "wrap" if self.boundary == "periodic" else "reflect"
+        return ndimage.gaussian_filter(image, widths, mode=mode)
+
+    def _framed(self, values: Array) -> Array:
+        """Add up the values of the rows in their pixels."""
+        if self.rows is not None:
+            values = np.bincount(self.rows, values, math.prod(self.frame))
+        return values.reshape(self.frame)
 
     def columns(self, index: Array) -> Any:
         """Return some columns as a CSR matrix, free of an FFT's round-off."""
@@ -137,9 +160,7 @@ class Stencil:
 
         Only the PSF's core counts, except in a row with a faint column.
         """
-        if self.rows is not None:
-            weights = np.bincount(self.rows, weights, math.prod(self.frame))
-        weights, size = weights.reshape(self.frame), np.array(self.psf.shape)
+        weights, size = self._framed(weights), np.array(self.psf.shape)
         lead = size - 1 if self.boundary == "extend" else size // 2
         cells = [c[:, :1] + self._offset(c, c[:, :1]) for c in map(self._cells, groups)]
         extent = np.max([np.ptp(c, axis=1).max(axis=0) for c in cells], axis=0)

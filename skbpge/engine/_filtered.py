@@ -20,7 +20,12 @@ ROUNDS = 16
 # The looks that a step may take to find its way down: fewer give up too soon.
 LOOKS = 5
 # Each round goes this many times its plain length: at 2 it need not converge.
-RELAXATION = 1.7
+RELAXATION = 1.9
+# The coupling aims at this many times the one that balances the halves: less favours
+# the slowest patterns, and leaves the bound unsettled.
+TIGHTNESS = 2.0
+# A look that finds no way down raises the coupling so far: more forgets those patterns.
+TIGHTENING = 1.5
 
 
 @dataclass
@@ -36,10 +41,10 @@ class Splitting:
 
 
 class FilteredKernel(QuadraticKernel):
-    """The kernel h(x) = ½ (sx)ᵀ(F + δ)(sx), for an elastic net on x ≥ 0.
+    """The kernel h(x) = ½ (sx)ᵀ(F + D)(sx), for an elastic net on x ≥ 0.
 
-    F is a filter, s a positive scale and δ a damping. Unknowns that are not ``live``
-    stay where they are. A step is inexact, but it does not raise the model.
+    F is a filter, s a positive scale and D a diagonal damping. Unknowns that are not
+    ``live`` stay where they are. A step is inexact, but it does not raise the model.
     """
 
     _least_constant = 1.0
@@ -48,7 +53,7 @@ class FilteredKernel(QuadraticKernel):
     _momentum = 0.0
 
     def __init__(
-        self, blur: Filter, scale: Array, damping: float, live: Array, state: Splitting
+        self, blur: Filter, scale: Array, damping: Array, live: Array, state: Splitting
     ) -> None:
         self.blur, self.scale, self.damping = blur, scale, damping
         self.live, self.state = live, state
@@ -58,10 +63,14 @@ class FilteredKernel(QuadraticKernel):
     def distance(self, x: Array, y: Array) -> float:
         if x is self.solved[0] and y is self.solved[1]:
             return self.solved[2]
-        move = self.scale * (x - y)
+        return 0.5 * float(self.curvatures(x - y).sum())
+
+    def curvatures(self, move: Array) -> Array:
+        """Return each unknown's part of the curvature along a move."""
+        move = self.scale * move
         unit = float(np.abs(move).max()) or 1.0
         image = self.blur.apply(self.blur.power, (move / unit).astype(np.float32))
-        return 0.5 * (unit * inner(image, move) + self.damping * inner(move, move))
+        return move * (unit * image.astype(float) + self.damping * move)
 
     def step(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
         assert isinstance(g, Net)
@@ -77,11 +86,13 @@ class FilteredKernel(QuadraticKernel):
 
         bar = model(start, self.distance(start, y)) if y.min() < 0 else 0.0
         for _ in range(LOOKS):
+            coupling = self.state.coupling
             x = self._improved(x, y, slope, ridge, size)
             distance = self.distance(x, y)
             if model(x, distance) < bar:
                 self.solved = x, y, distance, size
                 return x
+            self.state.coupling = min(TIGHTENING * coupling, 1.0)
         return start
 
     def _improved(
@@ -104,7 +115,7 @@ class FilteredKernel(QuadraticKernel):
         # The halves are in balance when the force changes as the coupled move does.
         change = after - before
         pushed = norm(held - force) + norm(ridge * change / (s * s))
-        ratio = pushed / (norm(change) + TINY)
+        ratio = TIGHTNESS * pushed / (norm(change) + TINY)
         state.coupling = min(max(math.sqrt(coupling * ratio), SINGLE_EPS), 1.0)
         state.force, state.n_looks = held * s / size, state.n_looks + 1
         return np.maximum(y + after / s, 0.0) * ~is_held

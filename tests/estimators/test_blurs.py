@@ -81,7 +81,8 @@ def test_no_filter_misses_a_margin():
 def test_steps_solve_their_subproblem(l2, rng):
     blur = Convolution(GAUSSIAN, (10, 12), "periodic")._as_stencil().as_filter()
     s, y = rng.uniform(1, 2, 120), np.maximum(rng.uniform(-0.5, 1, 120), 0)
-    M = np.outer(s, s) * (matrix_of(blur, 120) + 1e-3 * np.eye(120))
+    damping = np.linspace(1e-3, 3e-3, 120)
+    M = np.outer(s, s) * (matrix_of(blur, 120) + np.diag(damping))
     gradient, live = 0.02 * rng.standard_normal(120), np.ones(120, bool)
     factor = np.linalg.cholesky(M + l2 * np.eye(120))
     expected = nnls(factor.T, np.linalg.solve(factor, M @ y - gradient - 0.01))[0]
@@ -92,7 +93,7 @@ def test_steps_solve_their_subproblem(l2, rng):
 
     x, state = y, Splitting(np.zeros(120))
     for _ in range(12):
-        h, last = FilteredKernel(blur, s, 1e-3, live, state), x
+        h, last = FilteredKernel(blur, s, damping, live, state), x
         x = h.step(x, gradient + M @ (x - y), 1.0, Net(0.01, l2, nonnegative=True))
         assert model(x) <= model(last) + 1e-12
     assert_allclose(x, expected, atol=1e-4)
@@ -197,6 +198,43 @@ def test_margin_of_a_wide_stamp_does_not_drown_the_frame(size, sigma, rng):
     x = est.coef_.reshape(X.input_shape)
     direct = convolve2d(x, X.psf, "valid").ravel() + 2
     assert est.objective_ == pytest.approx(kl_div(y, direct).sum(), rel=1e-8)
+
+
+def residual(X, y, est):
+    """Return the worst slope of an unknown that the frame sees well, over its sum."""
+    sums = X.rmatvec(np.ones(len(y)))
+    slope = X.rmatvec(1 - y / (X @ est.coef_ + 2))
+    slope = np.where(est.coef_ > 0, slope, np.minimum(slope, 0))
+    return np.abs(slope[sums > 0.01] / sums[sums > 0.01]).max()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_faint_corners_do_not_stall_a_star_field(seed):
+    rng, X = np.random.default_rng(seed), Convolution(stamp(25, 1.5), (64, 64))
+    x = np.zeros(X.shape[1])
+    x[rng.choice(len(x), 20)] = 10 ** rng.uniform(2, 4, 20)
+    y = rng.poisson(X @ x + 2)
+    est = fit(X, y)
+    assert est.converged_
+    assert est.coef_.max() < 1e12
+    assert residual(X, y, est) < 1e-4
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize("scene", ["disc on a dark field", "stars on a sky"])
+def test_sharp_contrast_takes_few_steps(scene, boundary, rng, monkeypatch):
+    monkeypatch.setattr(newton, "SWITCH_AFTER", np.inf)
+    X = Convolution(stamp(13, 1.5), (64, 64), boundary)
+    x = np.full(X.input_shape, 1e4)
+    if scene.startswith("disc"):
+        x *= np.hypot(*(np.indices(x.shape) - 33)) < 20
+    else:
+        x[20, 25] = x[45, 31] = 1e7
+    y = rng.poisson(X @ x.ravel() + 2)
+    est = fit(X, y)
+    assert est.converged_
+    assert est.n_iter_ < 400
+    assert residual(X, y, est) < 1e-4
 
 
 def test_ridge_without_zeros_takes_few_steps(rng):

@@ -26,11 +26,13 @@ ALIKE = 0.3
 CROWD = 4.5
 # Nor may more than this share be non-zero, or a step costs more than it gains.
 FULLEST = 0.3
-# The share of like pairs that clusters may part: at first, and once their steps have
-# thinned the clumps. More keeps an extended object in clusters, at a loss.
-PARTED = 0.5, 0.15
-# The most members of a cluster on a line, and on a grid. More make fewer, dearer steps.
-LARGEST = 32, 16
+# Clustered steps thin the clumps of a sparse image within this many.
+THINNING = 8
+# The share of like pairs that clusters may part, until then and afterwards. More keeps
+# an extended object in clusters, at a loss.
+PARTED_AT_FIRST, PARTED = 0.5, 0.15
+# The most members of a cluster. More make fewer, dearer steps.
+LARGEST_ON_LINE, LARGEST = 32, 16
 # Clusters up to each of these sizes are padded and solved together.
 WIDTHS = 2, 6, 16, 32
 # Ties between clusters add about this much curvature: less fails more steps.
@@ -50,26 +52,32 @@ class Clustered:
     def __init__(self, program: Program, stencil: Stencil) -> None:
         self.program, self.stencil = program, stencil
         self.kernel: ClusteredKernel | None = None
+        self._is_line = stencil.psf.ndim == 1
         # Steps with such kernels, looks that found a crowd, and steps to the next look.
         self._steps = self._misses = self._wait = 0
 
     def __call__(self, point: Point) -> ClusteredKernel | None:
         self._wait -= 1
-        if self._wait <= 0 and self._is_sparse(point.x):
-            self.kernel = self._fitted(point)
-            self._misses += self.kernel is None
-            gap = min(1 + self._steps // 2, LONGEST)
-            self._wait = gap if self.kernel else 2**self._misses
-        elif self._wait <= 0:
-            self.kernel = None
+        if self._wait <= 0:
+            self._refit(point)
         self._steps += self.kernel is not None
         return self.kernel
 
-    def _is_sparse(self, x: Array) -> bool:
+    def _refit(self, point: Point) -> None:
+        if not self._may_pay(point.x):
+            self.kernel = None
+            return
+        self.kernel = self._fitted(point)
+        self._misses += self.kernel is None
+        gap = min(1 + self._steps // 2, LONGEST)
+        self._wait = gap if self.kernel else 2**self._misses
+
+    def _may_pay(self, x: Array) -> bool:
+        """Tell whether x is sparse enough to begin such steps, or to go on."""
         stencil, share = self.stencil, int(np.count_nonzero(x)) / len(x)
         # On a line one cut parts two clusters, so their steps can thin any crowd.
-        is_line = stencil.psf.ndim == 1
-        if share > FULLEST and (self._steps > LONGEST or not is_line):
+        is_line = self._is_line
+        if share > FULLEST and (self._steps > THINNING or not is_line):
             return False
         if self.kernel:
             return True
@@ -79,9 +87,11 @@ class Clustered:
     def _fitted(self, point: Point) -> ClusteredKernel | None:
         columns, sums = self._moving(point), self.program.sums
         pairs = self.stencil.alike(columns, ALIKE)
-        labels = _linked(len(columns), pairs, LARGEST[self.stencil.psf.ndim > 1])
+        largest = LARGEST_ON_LINE if self._is_line else LARGEST
+        labels = _linked(len(columns), pairs, largest)
         parted = np.count_nonzero(np.diff(labels[pairs]))
-        if not len(columns) or parted > PARTED[self._steps > LONGEST] * len(pairs):
+        share = PARTED if self._steps > THINNING else PARTED_AT_FIRST
+        if not len(columns) or parted > share * len(pairs):
             return None
         groups = _padded(columns, labels)
         bend = LOAD * safe_curvature(self.program.loss.likelihood, point.z)

@@ -19,6 +19,10 @@ from ..term import PenalisedLoss, Term
 from .certificate import optimality
 from .rays import Rays
 
+# A margin's corners are faint along several axes. Long steps leave those under this
+# share of the brightest column alone: more slows a fit, and less risks a stall.
+FAINTEST = 1e-10
+
 
 class Dark(NamedTuple):
     """The misfit of rows without counts: their total mean, which is linear in x."""
@@ -66,13 +70,21 @@ class PoissonLoss(PenalisedLoss):
         return float(rows.divergence(point.z, base.z))
 
     def rounding(self, point: Point) -> float:
+        own, noise = super().rounding(point), self.design.noise
+        if not noise:
+            return own
         # An FFT spreads the bright rows' error over the faint, whose slope is about 1.
-        noise = self.design.noise
-        return super().rounding(point) + (noise and noise * self._brightness)
+        # It does so too for a bright margin that hardly reaches the frame.
+        unseen = self._gain * norm(point.x) if self.design.is_local else 0.0
+        return own + noise * max(self._brightness, unseen)
 
     @cached_property
     def _brightness(self) -> float:
         return norm(self.likelihood.counts)
+
+    @cached_property
+    def _gain(self) -> float:
+        return float(self.design.adjoint(self.likelihood.weights).max())
 
     def reach(self, previous: Point, current: Point) -> float:
         return self.likelihood.reach(previous.z, current.z)
@@ -114,6 +126,13 @@ class Program:
         # A blur starts flat, but its faint margin may end far brighter than the rest.
         even = (self.unit > 0) * np.mean(self.unit * self.price) / self.price
         return even, self.loss.design.forward(even)
+
+    @cached_property
+    def is_resolved(self) -> Array:
+        """Whether each column stands clear of an FFT's round-off, were x to grow."""
+        design = self.loss.design
+        share = FAINTEST if design.is_local and design.noise else 0.0
+        return self.sums > share * self.sums.max()
 
     def slopes(self, point: Point) -> Array:
         """Return the objective's least slope in each unknown, over its price."""

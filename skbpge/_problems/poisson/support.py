@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._numeric import Array
 from ...engine import Point
+from ...engine._convex import Net
 from ..newton import FEW_UNKNOWNS
 from .program import Program
 
@@ -19,6 +20,9 @@ def to_move(program: Program, point: Point) -> Array | None:
         return None
     slope = np.where(point.x != 0, -np.inf, program.slopes(point))
     slope[program.unit == 0] = np.inf
+    g = program.g
+    if isinstance(g, Net) and not (g.has_l1 or g.has_l2):  # nothing holds x down
+        slope[~program.is_resolved] = np.inf
     count = int(np.count_nonzero(point.x))
     wanted = int(np.count_nonzero(slope < 0))
     size = max(1, min(wanted, max(2 * count, count + 200)))
