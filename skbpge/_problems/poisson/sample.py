@@ -33,8 +33,8 @@ class RowSample:
 
     @staticmethod
     def is_cheap(design: Design) -> bool:
-        """Tell whether the Hessian of the fewest rows costs well under a step."""
-        return 1.5 * FEWEST_ROWS * design.shape[1] <= _worth_a_step(design)
+        """Tell whether the Hessian of the fewest rows costs no more than a step."""
+        return FEWEST_ROWS * design.shape[1] <= _worth_a_step(design)
 
     @classmethod
     def of(cls, program: Program) -> RowSample | None:
