@@ -29,6 +29,11 @@ class Filter(ABC):
     # N² over X's column sums. Times Xᵀw, it is about the N² of Xᵀ diag(w) X.
     gain: Array | float
 
+    @property
+    def least(self) -> float:
+        """The power of the faintest pattern."""
+        return float(self.power.min())
+
     @abstractmethod
     def apply(self, factors: Array, v: Array) -> Array:
         """Return V diag(factors) Vᵀ v."""
@@ -80,6 +85,11 @@ class Separable(Filter):
         self.bases, powers, gains = zip(*map(_diagonalised, matrices), strict=True)
         self.power = reduce(np.multiply.outer, powers).ravel()
         self.gain = reduce(np.multiply.outer, gains).ravel()
+
+    @property
+    def least(self) -> float:
+        is_whole = all(len(basis) == basis.shape[1] for basis in self.bases)
+        return super().least if is_whole else 0.0
 
     def apply(self, factors: Array, v: Array) -> Array:
         return _through(self.bases, factors, v)

@@ -26,6 +26,8 @@ RELAXATION = 1.9
 TIGHTNESS = 2.0
 # A look that finds no way down raises the coupling so far: more forgets those patterns.
 TIGHTENING = 1.5
+# The rounds work on slopes over the coupling, so under this they keep no digit.
+LOOSEST = 8 * SINGLE_EPS
 
 
 @dataclass
@@ -116,7 +118,9 @@ class FilteredKernel(QuadraticKernel):
         change = after - before
         pushed = norm(held - force) + norm(ridge * change / (s * s))
         ratio = TIGHTNESS * pushed / (norm(change) + TINY)
-        state.coupling = min(max(math.sqrt(coupling * ratio), SINGLE_EPS), 1.0)
+        # With no zeros nothing is pushed, yet no pattern needs a looser tie.
+        loosest = max(self.blur.least, LOOSEST)
+        state.coupling = min(max(math.sqrt(coupling * ratio), loosest), 1.0)
         state.force, state.n_looks = held * s / size, state.n_looks + 1
         return np.maximum(y + after / s, 0.0) * ~is_held
 

@@ -237,6 +237,16 @@ def test_sharp_contrast_takes_few_steps(scene, boundary, rng, monkeypatch):
     assert residual(X, y, est) < 1e-4
 
 
+@pytest.mark.parametrize("boundary", ["periodic", "reflect"])
+def test_sharp_psf_on_a_bright_frame_is_inverted_at_once(boundary, rng):
+    X = Convolution(stamp(5, 0.6), (60, 64), boundary)
+    x = rng.uniform(2e3, 2e4, X.shape[1])
+    est = fit(X, X @ x + 2)
+    assert est.converged_
+    assert est.n_iter_ < 35
+    assert_allclose(est.coef_, x, rtol=1e-6)
+
+
 def test_ridge_without_zeros_takes_few_steps(rng):
     X = Convolution(stamp(9, 1.6), (36, 36), "periodic")
     est = fit(X, rng.poisson(X @ rng.gamma(2, 200, 36 * 36)), 1e-5, penalty="l2")
