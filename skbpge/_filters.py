@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import fft
@@ -29,7 +29,7 @@ class Filter(ABC):
     # N² over X's column sums. Times Xᵀw, it is about the N² of Xᵀ diag(w) X.
     gain: Array | float
 
-    @property
+    @cached_property
     def least(self) -> float:
         """The power of the faintest pattern."""
         return float(self.power.min())
@@ -86,10 +86,10 @@ class Separable(Filter):
         self.power = reduce(np.multiply.outer, powers).ravel()
         self.gain = reduce(np.multiply.outer, gains).ravel()
 
-    @property
+    @cached_property
     def least(self) -> float:
         is_whole = all(len(basis) == basis.shape[1] for basis in self.bases)
-        return super().least if is_whole else 0.0
+        return float(self.power.min()) if is_whole else 0.0
 
     def apply(self, factors: Array, v: Array) -> Array:
         return _through(self.bases, factors, v)

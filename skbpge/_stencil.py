@@ -73,11 +73,16 @@ class Stencil:
         return np.pad(image, [((k - 1) // 2, k // 2) for k in size], mode)
 
     @cached_property
+    def _powers(self) -> list[Array]:
+        """The profile of the PSF's square along each axis."""
+        return _marginals((self.psf / self.psf.max()) ** 2)
+
+    @cached_property
     def widths(self) -> Array:
         """The standard deviation of the PSF's square, along each axis."""
-        profiles = _marginals((self.psf / self.psf.max()) ** 2)
-        variances = [np.cov(np.arange(len(p)), aweights=p, ddof=0) for p in profiles]
-        return np.sqrt(variances)
+        return np.sqrt(
+            [np.cov(np.arange(len(p)), aweights=p, ddof=0) for p in self._powers]
+        )
 
     def nearby(self, values: Array) -> Array:
         """Return, for each row, a mean of the rows' values over those widths."""
@@ -143,8 +148,8 @@ class Stencil:
     @cached_property
     def core(self) -> tuple[slice, ...]:
         """The box of the PSF that holds nearly all its power."""
-        power, box = (self.psf / self.psf.max()) ** 2, []
-        for profile in _marginals(power):
+        box = []
+        for profile in self._powers:
             shares = np.cumsum(profile) / profile.sum()
             first, last = np.searchsorted(shares, (WINGS, 1 - WINGS)).tolist()
             if self.boundary == "reflect":  # a window must hold the mirror images too
