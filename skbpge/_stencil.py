@@ -44,16 +44,33 @@ class Stencil:
         extra = (np.array(self.psf.shape) - 1) * (self.boundary == "extend")
         return tuple((self.frame + extra).tolist())
 
-    def as_filter(self) -> Filter | None:
-        """Return XᵀX of the whole frame, if a cheap basis makes it diagonal."""
-        wraps = self.boundary == "periodic"
-        pays = is_awkward if wraps else has_cheap_bases
-        if pays(self.grid) and (profiles := _profiles(self.psf)):
-            return Separable(list(map(self._matrix, profiles, self.frame)))
-        if wraps:
+    @property
+    def has_filter(self) -> bool:
+        """Whether a cheap basis makes XᵀX diagonal. Cosines would miss a margin."""
+        return self.boundary != "extend" or self._factors is not None
+
+    def as_filter(self) -> Filter:
+        """Return XᵀX of the whole frame, in that basis."""
+        assert self.has_filter
+        if self._factors:
+            return Separable(list(map(self._matrix, self._factors, self.frame)))
+        if self.boundary == "periodic":
             return Periodic(wrapped(self.psf, self.frame, [0] * self.psf.ndim))
-        # Cosines would miss the margin, which is the slowest part of such a fit.
-        return Mirrored(self.psf, self.frame) if self.boundary == "reflect" else None
+        return Mirrored(self.psf, self.frame)
+
+    @cached_property
+    def _factors(self) -> list[Array] | None:
+        """The PSF's profiles, if it is their product and a basis for each axis pays."""
+        pays = is_awkward if self.boundary == "periodic" else has_cheap_bases
+        return _profiles(self.psf) if pays(self.grid) else None
+
+    @cached_property
+    def sums(self) -> Array:
+        """The column sums of a whole frame with a margin, free of FFT round-off."""
+        sums = np.flip(self.psf)
+        for axis, n in enumerate(self.frame):
+            sums = np.apply_along_axis(np.convolve, axis, sums, np.ones(n))
+        return sums.ravel()
 
     def _matrix(self, profile: Array, n: int) -> Array:
         """Return the blur of one axis."""

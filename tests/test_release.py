@@ -21,7 +21,7 @@ LAYERS = [
     {"_checks", "_grid", "_threads", "_likelihoods", "_pickles", "_jit"},
     {"_filters", "_windows"},
     {"_stencil"},
-    {"engine"},
+    {"_patches", "engine"},
     {"operators", "penalties"},
     {"_storage"},
     {"_problems"},

@@ -41,6 +41,13 @@ class Splitting:
     coupling: float = 1e-3
     n_looks: int = 0
 
+    @classmethod
+    def at(cls, x: Array, gradient: Array, g: Convex, live: Array) -> "Splitting":
+        """Begin with the slopes of the unknowns that cannot move down them."""
+        assert isinstance(g, Net)
+        slope = g.slope(x, gradient)
+        return cls(np.where(live, np.maximum(slope, 0.0) * (x <= 0), slope))
+
 
 class FilteredKernel(QuadraticKernel):
     """The kernel h(x) = ½ (sx)ᵀ(F + D)(sx), for an elastic net on x ≥ 0.
@@ -59,17 +66,17 @@ class FilteredKernel(QuadraticKernel):
     ) -> None:
         self.blur, self.scale, self.damping = blur, scale, damping
         self.live, self.state = live, state
-        # The last step that was solved for: its ends, its distance and its size.
-        self.solved: tuple[Array | None, Array | None, float, float] = None, None, 0, 0
+        # The last step that was solved for: its ends, its curvatures and its size.
+        self.solved: tuple[Array, Array, Array, float] | None = None
 
     def distance(self, x: Array, y: Array) -> float:
-        if x is self.solved[0] and y is self.solved[1]:
-            return self.solved[2]
-        return 0.5 * float(self.curvatures(x - y).sum())
+        return 0.5 * float(self.curvatures(x, y).sum())
 
-    def curvatures(self, move: Array) -> Array:
-        """Return each unknown's part of the curvature along a move."""
-        move = self.scale * move
+    def curvatures(self, x: Array, y: Array) -> Array:
+        """Return each unknown's part of the curvature from y to x."""
+        if self.solved and x is self.solved[0] and y is self.solved[1]:
+            return self.solved[2]
+        move = self.scale * (x - y)
         unit = float(np.abs(move).max()) or 1.0
         image = self.blur.apply(self.blur.power, (move / unit).astype(np.float32))
         return move * (unit * image.astype(float) + self.damping * move)
@@ -77,8 +84,9 @@ class FilteredKernel(QuadraticKernel):
     def step(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
         assert isinstance(g, Net)
         assert g.nonnegative
-        end, origin, _, longer = self.solved
-        if origin is y:  # shortening a failed step is far cheaper than solving anew
+        if self.solved and self.solved[1] is y:
+            # Shortening a failed step is far cheaper than solving anew.
+            end, _, _, longer = self.solved
             return np.maximum(y + (size / longer) * (end - y), 0.0)
         slope, ridge = size * g.slope(y, gradient), size * g.l2
         x = start = np.maximum(y, 0.0)
@@ -90,9 +98,9 @@ class FilteredKernel(QuadraticKernel):
         for _ in range(LOOKS):
             coupling = self.state.coupling
             x = self._improved(x, y, slope, ridge, size)
-            distance = self.distance(x, y)
-            if model(x, distance) < bar:
-                self.solved = x, y, distance, size
+            curvatures = self.curvatures(x, y)
+            if model(x, 0.5 * float(curvatures.sum())) < bar:
+                self.solved = x, y, curvatures, size
                 return x
             self.state.coupling = min(TIGHTENING * coupling, 1.0)
         return start

@@ -74,7 +74,7 @@ def test_filter_is_the_gram_matrix(kind, boundary, shapes, frame_shape, factor, 
 
 
 def test_no_filter_misses_a_margin():
-    assert Convolution(WINGS, (20, 20), "extend")._as_stencil().as_filter() is None
+    assert not Convolution(WINGS, (20, 20), "extend")._as_stencil().has_filter
 
 
 @pytest.mark.parametrize("l2", [0.0, 0.02])

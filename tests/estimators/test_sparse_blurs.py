@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from skbpge import PoissonInverseRegressor
 from skbpge._problems import newton
 from skbpge._problems.poisson.clusters import _linked
+from skbpge._problems.poisson.sharpening import OPENING
 from skbpge.engine._clustered import ClusteredKernel
 from skbpge.operators import Convolution
 
@@ -169,5 +170,5 @@ def test_units_do_not_matter(unit):
 @pytest.mark.filterwarnings(IGNORE_CONVERGENCE)
 def test_extended_scene_is_not_clustered(steps, rng):
     X = Convolution(MOFFAT, (40, 40))
-    assert fit(X, rng.poisson(1000, 1600), max_iter=100).n_iter_ == 100
+    assert fit(X, rng.poisson(1000, 1600), max_iter=100).n_iter_ > 2 * OPENING
     assert not steps

@@ -15,7 +15,6 @@ from ..._filters import LEAST_POWER, Filter
 from ..._numeric import TINY, Array
 from ..._stencil import Stencil
 from ...engine import Kernel, Point
-from ...engine._convex import Net
 from ...engine._filtered import FilteredKernel, Splitting
 from .. import newton
 from .first_order import safe_curvature
@@ -37,13 +36,13 @@ class Filtered:
     """Fits the blur's model to the curvature met, for as long as its steps gain."""
 
     def __init__(self, program: Program, stencil: Stencil, tol: float) -> None:
-        self.program, self.stencil, self.tol = program, stencil, tol
-        self.step = self.strikes = 0
+        self.program, self.stencil, self.trust = program, stencil, Trust(tol)
+        self.step = 0
         # The last kernel, with the x and the gradient that it was given.
         self._last: tuple[FilteredKernel, Array, Array] | None = None
 
     @cached_property
-    def blur(self) -> Filter | None:
+    def blur(self) -> Filter:
         return self.stencil.as_filter()
 
     @cached_property
@@ -52,74 +51,91 @@ class Filtered:
 
     @cached_property
     def live(self) -> Array:
-        assert self.blur
         return self.program.is_resolved & (self.blur.gain > 0)
 
     def __call__(self, point: Point) -> Kernel | None:
         if self._last:
             self._judge(point, *self._last)
         last, self._last = self._last and self._last[0], None
-        if self.blur is None or self.strikes >= STRIKES:
+        if self.trust.is_lost:
             return None
         step, self.step = self.step, self.step + 1
-        is_due = step == newton.next_refit(step - 1)
-        scale = self._scale(point, self.blur) if is_due or not last else last.scale
-        state = last.state if last else self._first_state(point)
+        if last and step != newton.next_refit(step - 1):
+            scale = last.scale
+        else:
+            sums = curvature_sums(self.program, self.stencil, point)
+            scale = scale_of(self.blur, sums)
+        x, gradient, g = point.x, point.gradient, self.program.g
+        state = last.state if last else Splitting.at(x, gradient, g, self.live)
         h = FilteredKernel(self.blur, scale, self.damping.values(), self.live, state)
-        self._last = h, point.x, point.gradient
+        self._last = h, x, gradient
         return h
-
-    def _first_state(self, point: Point) -> Splitting:
-        g = self.program.g
-        assert isinstance(g, Net)
-        slope = g.slope(point.x, point.gradient)
-        at_zero = np.maximum(slope, 0.0) * (point.x <= 0)
-        return Splitting(np.where(self.live, at_zero, slope))
 
     def _judge(
         self, point: Point, h: FilteredKernel, x: Array, gradient: Array
     ) -> None:
         """Compare the curvature met in the last step with the model's."""
         move = point.x - x
-        met, own = (point.gradient - gradient) * move, h.curvatures(move)
+        met, own = (point.gradient - gradient) * move, h.curvatures(point.x, x)
         self.damping.adapt(met, own, (h.scale * move) ** 2)
+        self.trust.judge(met.sum(), own.sum(), point.value, h.state.n_looks)
+
+
+class Trust:
+    """Tells when a filter's steps have stopped paying."""
+
+    def __init__(self, tol: float) -> None:
+        self.tol, self._strikes = tol, 0
+
+    @property
+    def is_lost(self) -> bool:
+        return self._strikes >= STRIKES
+
+    def judge(self, met: float, own: float, misfit: float, n_looks: int) -> None:
+        """Count a step, by the curvature that it met and the model's own."""
         # Once these steps gain so little, diagonal ones soon clear their inexactness.
-        is_settled = own.sum() <= self.tol**2 * point.value
-        is_idle = is_settled or met.sum() <= SHORTFALL * own.sum()
-        self.strikes = max(self.strikes + (1 if is_idle else -1), 0)
-        if h.state.n_looks >= MOST_LOOKS:
-            self.strikes = STRIKES
+        is_idle = own <= self.tol**2 * misfit or met <= SHORTFALL * own
+        self._strikes = max(self._strikes + (1 if is_idle else -1), 0)
+        if n_looks >= MOST_LOOKS:
+            self._strikes = STRIKES
 
-    def _scale(self, point: Point, blur: Filter) -> Array:
-        """Return s, from a geometric mean of C over each column.
 
-        Any kink in s or 1/s would mix coarse patterns into the fine ones, whose
-        curvature is tiny. This mean is as smooth as the blur itself.
-        """
-        loss, sums, nearby = self.program.loss, self.program.sums, self.stencil.nearby
-        weights = loss.likelihood.weights
-        bend = nearby(safe_curvature(loss.likelihood, point.z))
-        is_used = (weights > 0) & (bend > 0)
-        logs = np.log(bend[is_used] / nearby(weights)[is_used])
-        low, span = logs.min(), np.ptp(logs)
-        rises = np.zeros(len(weights))
-        rises[is_used] = weights[is_used] * (logs - low)
-        mean = loss.sweep(point, rises)[0] / np.where(self.live, sums, np.inf)
-        # In faint columns the FFT's round-off can take a mean out of its range.
-        squares = blur.gain * sums * np.exp(low + np.clip(mean, 0.0, span))
-        newton.check_curvature(squares)
-        return np.sqrt(np.where(squares > 0, squares, 1.0))
+def curvature_sums(program: Program, stencil: Stencil, point: Point) -> Array:
+    """Return each column's sum, times a geometric mean of C over it.
+
+    Any kink in s or 1/s would mix coarse patterns into the fine ones, whose curvature
+    is tiny. This mean is as smooth as the blur itself.
+    """
+    loss, sums, nearby = program.loss, program.sums, stencil.nearby
+    weights = loss.likelihood.weights
+    bend = nearby(safe_curvature(loss.likelihood, point.z))
+    is_used = (weights > 0) & (bend > 0)
+    logs = np.log(bend[is_used] / nearby(weights)[is_used])
+    low, span = logs.min(), np.ptp(logs)
+    rises = np.zeros(len(weights))
+    rises[is_used] = weights[is_used] * (logs - low)
+    mean = loss.sweep(point, rises)[0] / np.where(program.is_resolved, sums, np.inf)
+    # In faint columns the FFT's round-off can take a mean out of its range.
+    return sums * np.exp(low + np.clip(mean, 0.0, span))
+
+
+def scale_of(blur: Filter, sums: Array) -> Array:
+    """Return s, given those sums."""
+    squares = blur.gain * sums
+    newton.check_curvature(squares)
+    return np.sqrt(np.where(squares > 0, squares, squares.max() or 1.0))
 
 
 class Damping:
     """The curvature that the model lacks, on tiles about as wide as the PSF."""
 
-    def __init__(self, stencil: Stencil) -> None:
+    def __init__(self, stencil: Stencil, cells: Array | slice = slice(None)) -> None:
         self.stencil = stencil
         sides = np.ceil(2 * stencil.widths + 1).astype(int)
         axes = [np.arange(n) // k for n, k in zip(stencil.grid, sides, strict=True)]
         self._lack = np.full([axis[-1] + 1 for axis in axes], LEAST_POWER)
-        self._tiles = np.ravel_multi_index(np.ix_(*axes), self._lack.shape).ravel()
+        tiles = np.ravel_multi_index(np.ix_(*axes), self._lack.shape)
+        self._tiles = tiles.ravel()[cells]
 
     def values(self) -> Array:
         """Return the damping of each unknown."""
@@ -134,5 +150,5 @@ class Damping:
 
     def _around(self, parts: Array) -> Array:
         """Add up over each tile and its neighbours, since single parts swing widely."""
-        sums = np.bincount(self._tiles, parts).reshape(self._lack.shape)
-        return self.stencil.smoothed(sums, 1.0)
+        sums = np.bincount(self._tiles, parts, self._lack.size)
+        return self.stencil.smoothed(sums.reshape(self._lack.shape), 1.0)

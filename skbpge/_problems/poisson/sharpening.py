@@ -11,6 +11,7 @@ from .. import newton
 from .clusters import Clustered
 from .filtering import Filtered
 from .first_order import Diagonal
+from .sweeps import Swept
 
 # Diagonal steps come first, which end an easy fit: more waste less on those, and delay
 # the others. This is about the cost of four filtered steps.
@@ -47,9 +48,13 @@ class _Choice:
         stencil = program.loss.design.as_stencil()
         if stencil is None:
             return []
-        both = Clustered(program, stencil), Filtered(program, stencil, self.tol)
+        kernels: list[Callable[[Point], Kernel | None]] = [Clustered(program, stencil)]
+        if stencil.has_filter:
+            kernels.append(Filtered(program, stencil, self.tol))
+        elif stencil.psf.ndim < 3:  # a volume's 26 rims cost more than they gain
+            kernels.append(Swept(program, stencil, self.tol))
         # Any line counts as sparse, so there the filter has the first try.
-        return list(both[::-1] if stencil.psf.ndim == 1 else both)
+        return kernels[::-1] if stencil.psf.ndim == 1 else kernels
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         was_plain, self.last = self.last is None, None
