@@ -63,7 +63,8 @@ class Box:
         self.psf, self.across = psf.transpose(self.order), slice(ends.count(0), None)
         self.size = math.prod(self.shape)
         # The size of its dense bases.
-        self.entries = any(ends) * self.size * math.prod(self.shape[self.across])
+        depths = self.shape[self.across]
+        self.entries = self.size * math.prod(depths) if depths else 0
 
     def places(self) -> tuple[Array, Array]:
         """Return each cell's unknown, and its depth, which is infinite in padding."""
@@ -110,6 +111,12 @@ class Patches(Filter):
             images.append(own.apply(factors[:n].reshape(shape), v[:size]))
             factors, v = factors[n:], v[size:]
         return np.concatenate(images)
+
+
+def has_boxes(stencil: Stencil) -> bool:
+    """Tell whether boxes pay: a volume needs 27, and a thin frame has no inside."""
+    is_wide = (OVERLAP * stencil.widths < stencil.frame).all()
+    return stencil.psf.ndim <= 2 and bool(is_wide)
 
 
 def boxes_of(stencil: Stencil, n_ends: int) -> list[Box]:

@@ -172,3 +172,12 @@ def test_extended_scene_is_not_clustered(steps, rng):
     X = Convolution(MOFFAT, (40, 40))
     assert fit(X, rng.poisson(1000, 1600), max_iter=100).n_iter_ > 2 * OPENING
     assert not steps
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+def test_decaying_spikes_on_a_line_take_few_steps(boundary, steps):
+    psf = np.exp(-np.arange(30) / 4)
+    X, y = stars(psf / psf.sum(), (8000,), boundary, density=0.01)
+    est = fit(X, y)
+    assert est.converged_
+    assert est.n_iter_ - 32 <= len(steps) < 30

@@ -159,3 +159,17 @@ def test_bases_that_would_fill_the_memory_are_not_built(built, monkeypatch):
     est = fit(X, y)
     assert len(built) == 1
     assert gain_left(X, y, est) < 1e-4
+
+
+def test_thin_frame_has_no_boxes(built):
+    X, y = frame(tilted(7, 2.0), (2, 300))
+    assert fit(X, y, callback=lambda state: state.n_iter == 60).n_iter_ == 60
+    assert not built
+
+
+def test_filter_that_is_mostly_damping_is_given_up(built, rng):
+    """One of two spots falls on the dark half, and the other on the bright."""
+    X = Convolution(np.diag([0.6, 0, 0, 0, 0, 0, 0.4]), (48, 48))
+    y = rng.poisson(X @ (1e3 * (np.arange(54**2) > 54**2 / 2)) + 2)
+    assert fit(X, y, 1e-6, penalty="l2").converged_
+    assert 0 < built[0].turns < 30

@@ -8,11 +8,12 @@ damping takes up the excess there.
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._filters import LEAST_POWER, Filter
-from ..._numeric import TINY, Array
+from ..._numeric import TINY, Array, inner
 from ..._stencil import Stencil
 from ...engine import Kernel, Point
 from ...engine._filtered import FilteredKernel, Splitting
@@ -26,10 +27,24 @@ EXCESS = 1.5
 # A step that meets under this share of the model's curvature is idle, as it is along a
 # hole in the data. More ends the model where a damping has only to fade.
 SHORTFALL = 0.1
+# So is one whose mean damping is this share of the greatest power: it is then a dear
+# diagonal step. Less ends the model beside a dark field, where it still gains.
+SWAMPED = 0.1
 # Idle steps, less the useful ones since, that end the model: fewer trust a slow start.
 STRIKES = 3
-# So does this much work, about that of 2,000 diagonal steps: less cuts hard fits short.
+# So do this many looks with one filter, each as dear as four diagonal steps: fewer cut
+# hard fits short.
 MOST_LOOKS = 500
+
+
+class Trial(NamedTuple):
+    """The curvature along a move: that met, the model's own, and its damping's."""
+
+    met: float = 0.0
+    own: float = 0.0
+    damped: float = 0.0
+    # Its squared length, in the scale s.
+    length: float = 0.0
 
 
 class Filtered:
@@ -77,8 +92,8 @@ class Filtered:
         """Compare the curvature met in the last step with the model's."""
         move = point.x - x
         met, own = (point.gradient - gradient) * move, h.curvatures(point.x, x)
-        self.damping.adapt(met, own, (h.scale * move) ** 2)
-        self.trust.judge(met.sum(), own.sum(), point.value, h.state.n_looks)
+        trial = self.damping.adapt(met, own, (h.scale * move) ** 2)
+        self.trust.judge(trial, point.value, h.state.n_looks)
 
 
 class Trust:
@@ -91,10 +106,12 @@ class Trust:
     def is_lost(self) -> bool:
         return self._strikes >= STRIKES
 
-    def judge(self, met: float, own: float, misfit: float, n_looks: int) -> None:
-        """Count a step, by the curvature that it met and the model's own."""
+    def judge(self, trial: Trial, misfit: float, n_looks: int) -> None:
+        """Count a step as idle or useful."""
         # Once these steps gain so little, diagonal ones soon clear their inexactness.
-        is_idle = own <= self.tol**2 * misfit or met <= SHORTFALL * own
+        is_idle = trial.own <= self.tol**2 * misfit
+        is_idle |= trial.met <= SHORTFALL * trial.own
+        is_idle |= trial.damped >= SWAMPED * trial.length
         self._strikes = max(self._strikes + (1 if is_idle else -1), 0)
         if n_looks >= MOST_LOOKS:
             self._strikes = STRIKES
@@ -141,12 +158,16 @@ class Damping:
         """Return the damping of each unknown."""
         return self._lack.ravel()[self._tiles]
 
-    def adapt(self, met: Array, own: Array, squares: Array) -> None:
+    def adapt(self, met: Array, own: Array, squares: Array) -> Trial:
         """Learn from each unknown's part of a step's curvatures, and of its length."""
+        trial = Trial(
+            met.sum(), own.sum(), inner(self.values(), squares), squares.sum()
+        )
         met, own, squares = map(self._around, (met, own, squares))
         raised = self._lack + np.minimum(met - own, squares) / (squares + TINY)
         lack = np.where(met > EXCESS * np.abs(own), raised, self._lack / 2)
         self._lack = np.clip(lack, LEAST_POWER, 1.0)
+        return trial
 
     def _around(self, parts: Array) -> Array:
         """Add up over each tile and its neighbours, since single parts swing widely."""

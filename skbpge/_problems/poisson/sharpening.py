@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 
+import numpy as np
+
+from ..._numeric import Array
+from ..._patches import has_boxes
 from ...engine import Kernel, Point
 from ...engine._clustered import ClusteredKernel
 from .. import newton
@@ -18,6 +21,8 @@ from .sweeps import Swept
 OPENING = 16
 # Clustered steps end most fits within this many: fewer leaves them for dearer Hessians.
 CLUSTERED_STEPS = 100
+
+Supplier = Callable[[Point], Kernel | None]
 
 
 class Sharpening(newton.Switch):
@@ -41,22 +46,25 @@ class _Choice:
     def __init__(self, plain: Diagonal, tol: float) -> None:
         self.plain, self.tol = plain, tol
         self.last: Kernel | None = None
+        self._suppliers: list[Supplier] | None = None
 
-    @cached_property
-    def _suppliers(self) -> list[Callable[[Point], Kernel | None]]:
+    def _suppliers_from(self, x: Array) -> list[Supplier]:
         program = self.plain.program
         stencil = program.loss.design.as_stencil()
         if stencil is None:
             return []
-        kernels: list[Callable[[Point], Kernel | None]] = [Clustered(program, stencil)]
+        suppliers: list[Supplier] = [Clustered(program, stencil)]
         if stencil.has_filter:
-            kernels.append(Filtered(program, stencil, self.tol))
-        elif stencil.psf.ndim < 3:  # a volume's 26 rims cost more than they gain
-            kernels.append(Swept(program, stencil, self.tol))
-        # Any line counts as sparse, so there the filter has the first try.
-        return kernels[::-1] if stencil.psf.ndim == 1 else kernels
+            suppliers.append(Filtered(program, stencil, self.tol))
+        elif has_boxes(stencil):
+            suppliers.append(Swept(program, stencil, self.tol))
+        # Clusters take on any line, so on a full one the filter has the first try.
+        is_full = stencil.psf.ndim == 1 and 2 * np.count_nonzero(x) > len(x)
+        return suppliers[::-1] if is_full else suppliers
 
     def __call__(self, point: Point, constant: float) -> Kernel:
+        if self._suppliers is None:
+            self._suppliers = self._suppliers_from(point.x)
         was_plain, self.last = self.last is None, None
         for supplier in self._suppliers:
             if kernel := supplier(point):

@@ -18,7 +18,7 @@ from ...engine._convex import Net, restricted
 from ...engine._filtered import ROUNDS, FilteredKernel, Splitting
 from ...engine._kernels import QuadraticKernel
 from .. import newton
-from .filtering import Damping, Trust, curvature_sums, scale_of
+from .filtering import Damping, Trial, Trust, curvature_sums, scale_of
 from .first_order import safe_curvature
 from .program import Program
 
@@ -52,16 +52,16 @@ class Swept:
         last, self._last, loss = self._last, None, self.program.loss
         if last:
             n_looks = max(part.state.n_looks for part in self.parts)
-            self.trust.judge(last.met, last.own, point.value, n_looks)
+            self.trust.judge(last.trial, point.value, n_looks)
         if self.trust.is_lost:
             return None
         step, self.step = self.step, self.step + 1
-        if not step or step == newton.next_refit(step - 1):
+        if step == newton.next_refit(step - 1):
             self._sums = curvature_sums(self.program, self.stencil, point)
         self._build(point)
         bend = safe_curvature(loss.likelihood, point.z)
         before = last.swept if last else None
-        self._last = SweptKernel(loss.design, bend, self._due(), self._sums, before)
+        self._last = SweptKernel(loss.design, bend, self._chosen(), self._sums, before)
         return self._last
 
     def _build(self, point: Point) -> None:
@@ -73,8 +73,8 @@ class Swept:
                 return
             self.parts.append(Part(self.program, self._waiting.pop(0), point))
 
-    def _due(self) -> list[Part]:
-        """Return the parts that promise enough, and let the others recover."""
+    def _chosen(self) -> list[Part]:
+        """Return the parts that promise enough; the others rest, and recover."""
         bar = WORTH * max(part.worth for part in self.parts)
         due = [part for part in self.parts if part.worth >= bar or not part.turns]
         for part in self.parts:
@@ -97,22 +97,17 @@ class Part:
         # How far its last turn lowered the model, over that cost.
         self.worth, self.turns = 0.0, 0
 
-    def turn(self, model: Model, sums: Array) -> tuple[float, float]:
-        """Move these unknowns; return the curvature met, and the filter's own."""
-        cells, live, scale = (
-            self.cells,
-            self.live,
-            scale_of(self.blur, sums[self.cells]),
-        )
+    def turn(self, model: Model, sums: Array) -> Trial:
+        """Move these unknowns, and adapt the damping to the curvature met."""
+        cells, live = self.cells, self.live
+        scale = scale_of(self.blur, sums[cells])
         h = FilteredKernel(self.blur, scale, self.damping.values(), live, self.state)
         start = model.x[cells]
         end = h.step(start, model.gradient[cells], model.size, self.g)
         move, own = (end - start) * live, h.curvatures(end, start)
         gain, bent = model.advance(np.bincount(cells, move, len(model.x)))
-        met = bent[cells] * move
-        self.damping.adapt(met, own, (scale * move) ** 2)
         self.worth, self.turns = gain / self.cost, self.turns + 1
-        return float(met.sum()), float(own.sum())
+        return self.damping.adapt(bent[cells] * move, own, (scale * move) ** 2)
 
 
 class Model:
@@ -178,8 +173,7 @@ class SweptKernel(QuadraticKernel):
         self.design, self.bend, self.parts, self.sums = design, bend, parts, sums
         # Where the last sweep ended, before it coasted.
         self.swept = before
-        # The curvature that the parts' moves met, and what their filters foresaw.
-        self.met = self.own = 0.0
+        self.trial = Trial()  # of all the parts' moves
         self.solved: tuple[Model, Array] | None = None
 
     def distance(self, x: Array, y: Array) -> float:
@@ -196,7 +190,7 @@ class SweptKernel(QuadraticKernel):
             model = self.solved[0]
             return np.maximum(y + size / model.size * (model.x - y), 0.0)
         model = Model(self, y, gradient, size, g)
-        self.met, self.own = np.sum([p.turn(model, self.sums) for p in self.parts], 0)
+        self.trial = Trial(*np.sum([p.turn(model, self.sums) for p in self.parts], 0))
         before, self.swept = self.swept, model.x
         if before is not None:
             model.coast(model.x - before)
