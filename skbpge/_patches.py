@@ -63,8 +63,8 @@ class Box:
         self.psf, self.across = psf.transpose(self.order), slice(ends.count(0), None)
         self.size = math.prod(self.shape)
         # The size of its dense bases.
-        depths = self.shape[self.across]
-        self.entries = self.size * math.prod(depths) if depths else 0
+        section = self.shape[self.across]
+        self.entries = self.size * math.prod(section) if section else 0
 
     def places(self) -> tuple[Array, Array]:
         """Return each cell's unknown, and its depth, which is infinite in padding."""
@@ -98,6 +98,7 @@ class Patches(Filter):
         places = zip(*map(Box.places, boxes), strict=True)
         self.cells, depth = map(np.concatenate, places)
         sums = boxes[0].stencil.sums[self.cells]
+        # Over the true sums, so that s stays level where a box runs into another edge.
         self.gain = np.concatenate(squares) / np.where(sums > 0, sums, np.inf)
         # Where boxes overlap, an unknown is left to the one whose edge is nearest.
         order, self.owns = np.argsort(depth, kind="stable"), np.zeros(len(sums), bool)
