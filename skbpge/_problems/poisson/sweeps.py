@@ -137,18 +137,24 @@ class Model:
         return gain, self._take(move, image, share)
 
     def coast(self, drift: Array) -> None:
-        """Go on along a direction, as far as pays; unknowns stop at zero."""
+        """End by going on along a direction, as far as pays; unknowns stop at zero."""
         drift = np.maximum(drift, -self.x)
         share = self.lowest(drift, self.design.forward(drift), np.inf)[0]
         if share:
-            self.advance(np.maximum(share * drift, -self.x))
+            move = np.maximum(share * drift, -self.x)
+            image = self.design.forward(move)
+            # No move follows, so the gradient is not worth its product.
+            self._shift(move, image, self.lowest(move, image, 1.0)[0])
 
     def _take(self, move: Array, image: Array, share: float) -> Array:
+        self._shift(move, image, share)
         bent = self.design.adjoint(self.bend * image)
-        self.x = np.maximum(self.x + share * move, 0.0)
-        self.image = self.image + share * image
         self.gradient = self.gradient + share / self.size * bent
         return bent
+
+    def _shift(self, move: Array, image: Array, share: float) -> None:
+        self.x = np.maximum(self.x + share * move, 0.0)
+        self.image = self.image + share * image
 
 
 class SweptKernel(QuadraticKernel):
