@@ -39,6 +39,13 @@ def poisson_optimum(X, y, weights=1.0, background=0.0, l1=0.0, l2=0.0, smooth=No
     return result.fun, result.x
 
 
+def blurred_waves(X):
+    """Return a blur, and its counts of a bright smooth scene over a background of 2."""
+    waves = np.sin(np.indices(X.input_shape) / 5).prod(axis=0)
+    mean = X @ (200 + 120 * waves).ravel() + 2
+    return X, np.random.default_rng(0).poisson(mean).astype(float)
+
+
 def numerical_gradient(function, x, step=1e-6):
     def along(direction):
         direction = step * direction.reshape(x.shape)

@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from helpers import IGNORE_CONVERGENCE, poisson_optimum
+from helpers import IGNORE_CONVERGENCE, blurred_waves, poisson_optimum
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 from scipy.signal import convolve2d
@@ -36,10 +36,7 @@ def matrix_of(blur, n):
 
 
 def frame(psf, boundary, shape=(64, 72)):
-    X = Convolution(psf, shape, boundary)
-    waves = np.sin(np.indices(X.input_shape) / 5).prod(axis=0)
-    mean = X @ (200 + 120 * waves).ravel() + 2
-    return X, np.random.default_rng(0).poisson(mean).astype(float)
+    return blurred_waves(Convolution(psf, shape, boundary))
 
 
 def fit(X, y, *args, **settings):

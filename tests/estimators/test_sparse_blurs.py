@@ -167,10 +167,11 @@ def test_units_do_not_matter(unit):
     assert other.objective_ == pytest.approx(est.objective_, rel=1e-6)
 
 
-@pytest.mark.filterwarnings(IGNORE_CONVERGENCE)
 def test_extended_scene_is_not_clustered(steps, rng):
     X = Convolution(MOFFAT, (40, 40))
-    assert fit(X, rng.poisson(1000, 1600), max_iter=100).n_iter_ > 2 * OPENING
+    est = fit(X, rng.poisson(1000, 1600), max_iter=100)
+    assert est.converged_
+    assert est.n_iter_ > 2 * OPENING
     assert not steps
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import IGNORE_CONVERGENCE
+from helpers import IGNORE_CONVERGENCE, blurred_waves
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 from scipy.signal import convolve
@@ -22,10 +22,7 @@ def tilted(half, width):
 
 
 def frame(psf, shape):
-    X = Convolution(psf, shape)
-    waves = np.sin(np.indices(X.input_shape) / 5).prod(axis=0)
-    mean = X @ (200 + 120 * waves).ravel() + 2
-    return X, np.random.default_rng(0).poisson(mean).astype(float)
+    return blurred_waves(Convolution(psf, shape))
 
 
 def fit(X, y, *args, **settings):
