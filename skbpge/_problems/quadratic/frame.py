@@ -33,6 +33,8 @@ class Start:
     z: Array | None = None
     # Whether its rough fit ended far above another's, and so in a wrong minimum.
     is_lost: bool = False
+    # Whether noise scatters such starts, as no rough fit has drawn them together.
+    is_scattered: bool = False
     # The kernel of correlated columns, if its rough fit used one.
     whitening: HessianKernel | None = None
 

@@ -34,10 +34,15 @@ class Plan:
         *,
         is_random: bool,
         is_counts: bool,
+        is_smooth: bool,
         seed: int,
     ) -> None:
         self.model, self.weights = model, weights
         self.is_random, self.is_counts, self.seed = is_random, is_counts, seed
+        # The other losses have a ridge at a mean of zero. A complex field can go round,
+        # though slowly where counts make it infinite.
+        is_real = isinstance(model, RankOne) and not model.design.is_complex
+        self.is_rugged = is_counts or (is_real and not is_smooth)
         power = model.column_power(weights)
         if not np.isfinite(power).all():
             raise FloatingPointError("The column norms of X overflowed.")
@@ -111,7 +116,8 @@ class Plan:
             yield from general_starts(model, y, self.weights, self.power, rng)
         if self._sample and reference is None and not self._sample.faint_power(y):
             yield from self._sampled_starts(y, rng)
-        starts = RankOneStarts(self._frame_for(y, reference), y, reference, rng)
+        frame = self._frame_for(y, reference)
+        starts = RankOneStarts(frame, y, reference, rng, self.is_rugged)
         dense = starts.dense()
         if not is_sparse:
             yield from dense
@@ -126,7 +132,7 @@ class Plan:
     def _sampled_starts(self, y: Array, rng: np.random.Generator) -> Iterator[Start]:
         """Start from a sample of the rows, unless the others contradict it."""
         assert self._sample is not None
-        starts = RankOneStarts(self._sample, y, None, rng)
+        starts = RankOneStarts(self._sample, y, None, rng, self.is_rugged)
         if not starts.looks_gaussian:
             return
         floor = EXACT * np.mean(self.weights * y * y)

@@ -68,6 +68,7 @@ class QuadraticProblem:
             weights,
             is_random=random_start,
             is_counts=self.is_counts,
+            is_smooth=not self.likelihood.needs_positive,
             seed=seed,
         )
 

@@ -1,7 +1,8 @@
 """A start by Kaczmarz's method: one block of rows after another corrects x.
 
 On Gaussian rows each block removes a share of the error, so a pass does the work of
-several gradient steps, even from a random x. Noise stops it short of any optimum.
+several gradient steps, even from a random x. Noise keeps it circling the optimum, as
+each block pulls its own way, but the mean over a pass lies far closer.
 """
 
 import math
@@ -19,14 +20,17 @@ from .verdict import EXACT
 RELAXATION = 1.3
 # Rows of a block, unless the unknowns are many: fewer gain little, and cost calls.
 HEIGHT = 256
+# A pass that leaves this share of the last one's misfit has met the noise: less cuts
+# slow progress short, and more may wait for chance.
+LEVEL = 0.8
 
 
 def in_turn(
-    frame: Frame, matrix: Any, y: Array, x: Array, fair: float
+    frame: Frame, matrix: Any, y: Array, x: Array, found: float
 ) -> tuple[Array, list[float]]:
     """Improve x; return it, and the share of y that each pass missed.
 
-    A share under ``fair`` means that x has found the signal.
+    A share under ``found`` means that x has found the signal.
     """
     real, is_complex = np.finfo(matrix.dtype), frame.model.is_complex
     # Everything is scaled to about 1, for the sake of single precision.
@@ -43,6 +47,7 @@ def in_turn(
     misses: list[float] = []
     for _ in range(PATIENCE):
         miss, is_close = 0.0, bool(misses) and misses[-1] <= EXACT**0.5
+        total = np.zeros_like(x)
         for rows, back, target, weight in blocks:
             z = rows @ x
             length = np.abs(z)
@@ -60,12 +65,15 @@ def in_turn(
                 way *= unit
                 x += (RELAXATION * own / square) * way
             miss += own / len(y)
+            total += x
+        is_level = bool(misses) and miss > LEVEL * misses[-1]
         misses.append(miss)
         # Finding the signal takes longer the fewer rows there are. Then x settles fast.
         is_lost = len(misses) > 1 + PATIENCE * frame.model.n_real / frame.count
-        is_stuck = miss > 0.3 * min(misses[:-3], default=math.inf)
-        if miss <= floor or (is_stuck if miss <= fair else is_lost):
+        if miss <= floor or (is_level if miss <= found else is_lost):
             break
+    if is_level and miss > EXACT**2:  # a long sum would round an exact x
+        x = total / len(blocks)
     return size * x.astype(frame.model.dtype), misses
 
 

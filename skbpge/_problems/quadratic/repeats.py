@@ -4,10 +4,13 @@ import numpy as np
 
 from ..._numeric import Array, aligned, norm
 from ...engine import Result
+from .frame import Start
 
 # Starts are one if their gap is this share of the way that the first had to go: more
 # spares more fits, and may miss a minimum close by.
 NEAR = 0.03
+# The same for scattered starts, which only a loss without such minima is given.
+NEAR_SCATTERED = 0.5
 
 
 class Tried:
@@ -21,10 +24,11 @@ class Tried:
         """Remember a fit."""
         self._fits.append((start, result))
 
-    def end_of(self, start: Array) -> Result | None:
+    def end_of(self, start: Start) -> Result | None:
         """Return the fit from this start, if it is known."""
+        near = NEAR_SCATTERED if start.is_scattered else NEAR
         for earlier, end in self._fits:
-            if self._gap(start, earlier) < NEAR * self._gap(end.x, earlier):
+            if self._gap(start.x, earlier) < near * self._gap(end.x, earlier):
                 return end
         return None
 

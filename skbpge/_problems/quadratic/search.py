@@ -105,7 +105,7 @@ class Search:
                 steps = math.inf
                 if is_auto and best is not None:
                     steps = min((budget - spent) / cost, 4 * best.n_iter)
-                result = tried.end_of(start.x) if may_skip else None
+                result = tried.end_of(start) if may_skip else None
                 if result is None:
                     result = self._from(start, steps, best)
                     tried.add(start.x, result)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import count
 
@@ -11,16 +12,22 @@ from ..._numeric import TINY, Array, abs2, inner
 from ..._storage.implicit import PROBES
 from ...engine import DiagonalKernel, Result
 from ...engine._convex import Net
-from .frame import Start, random_vector
+from .frame import Frame, Start, random_vector
 from .messages import passed_messages
 from .photons import gaussian_evenness, quantum
 from .projections import in_turn
 from .rough import ROUGH_STEPS, RoughFits
 from .spectral import top_eigenvector
-from .verdict import EXACT, FAIR
+from .verdict import EXACT
 
 # Measurements for each real unknown that make a dense signal easy to find.
 PLENTY = 3
+# Kaczmarz's method has found the signal if it leaves this share of a constant's misfit.
+# A random x leaves about twice as much; less would refuse dim counts.
+FOUND = 0.3
+# Rows whose powers have this mean square, over their squared mean, make any loss rugged
+# through the bright ones. Less would count the chance lengths of sparse rows.
+UNLIKE = 1.5
 # The spectral weights are cut off here: lower heeds dark rows more, and their noise.
 LOWEST_WEIGHT = -5.0
 # Eigenvector steps, over the spare rows for each unknown: more aim better, at a cost.
@@ -34,7 +41,21 @@ STRENGTHS = 0.25, 2e-3
 
 
 class RankOneStarts(RoughFits):
-    """The starts for one vector of intensities."""
+    """The starts for one vector of intensities.
+
+    A rugged loss has shallow minima all around the best, so it needs the closest start.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        y: Array,
+        reference: Array | None,
+        rng: np.random.Generator,
+        is_rugged: bool,
+    ) -> None:
+        super().__init__(frame, y, reference, rng)
+        self.is_rugged = is_rugged
 
     @cached_property
     def looks_gaussian(self) -> bool:
@@ -78,23 +99,43 @@ class RankOneStarts(RoughFits):
         yield self.rough(self._spectral)
 
     def quick(self) -> Iterator[Start]:
-        """Yield Kaczmarz's start, if X has rows to spare, and it succeeds."""
+        """Yield Kaczmarz's starts, if X has rows to spare, and they succeed."""
         frame, model, design = self.frame, self.model, self.model.design
         is_ample = frame.count >= PLENTY * model.n_real
         # On real rows, no step would leave the reals.
         can_turn = design.is_complex or not model.is_complex
         if not (frame.matrices and is_ample and can_turn and self.mean > 0):
             return
-        x = random_vector(self.rng, frame.power, model.is_complex)
+        found = FOUND * (1 - self.evenness)
+        # A second run ends where the first did, and so confirms it without a fit.
+        for _ in range(2):
+            x, miss = self._projected(found)
+            if miss > found:
+                return
+            if miss > EXACT**2 and self._needs_rough_fit():
+                yield self.rough(x)
+                return
+            yield replace(self._charged(x), is_scattered=True)
+
+    def _needs_rough_fit(self) -> bool:
+        """Tell whether Kaczmarz's end may be too far off for the loss itself."""
+        rows = self.frame.rows
+        if self.is_rugged or np.mean(rows**2) > UNLIKE * rows.mean() ** 2:
+            return True
+        # These level the passes off as noise does.
+        return bool(self.frame.links or self.frame.whitening)
+
+    def _projected(self, found: float) -> tuple[Array, float]:
+        """Run Kaczmarz's method from a random x; return its end, and what it misses."""
+        frame = self.frame
+        x = random_vector(self.rng, frame.power, self.model.is_complex)
         x *= math.sqrt(2 * self.loss.size / inner(frame.power, abs2(x)))
-        fair = FAIR * (1 - self.evenness)
         for matrix in frame.matrices:
-            x, misses = in_turn(frame, matrix, self.y, x, fair)
-            self.spent += len(misses) * model.cost
+            x, misses = in_turn(frame, matrix, self.y, x, found)
+            self.spent += len(misses) * self.model.cost
             if misses[-1] > EXACT**2:
                 break
-        if misses[-1] <= fair:
-            yield self._charged(x) if misses[-1] <= EXACT**2 else self.rough(x)
+        return x, misses[-1]
 
     def messages(self) -> Start:
         """Start by message passing."""
