@@ -16,14 +16,14 @@ from skbpge.datasets import make_quadratic_inverse
 
 @pytest.fixture
 def guesses(monkeypatch):
-    """The first point of each rough fit."""
-    seen, fit = [], RankOneStarts._fit
+    """The point of each start."""
+    seen, charged = [], RankOneStarts._charged
 
     def counted(self, x, *arguments):
         seen.append(x)
-        return fit(self, x, *arguments)
+        return charged(self, x, *arguments)
 
-    monkeypatch.setattr(RankOneStarts, "_fit", counted)
+    monkeypatch.setattr(RankOneStarts, "_charged", counted)
     return seen
 
 

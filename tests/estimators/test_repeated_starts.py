@@ -69,6 +69,7 @@ def test_a_start_in_a_wrong_minimum_is_passed_over(runs, monkeypatch):
         return fit(self, self._random(), 1)
 
     monkeypatch.setattr(RankOneStarts, "_fit", stuck_once)
-    est = QuadraticInverseRegressor().fit(X, y)
+    # With this loss the second start is the spectral one.
+    est = QuadraticInverseRegressor(loss="amplitude").fit(X, y)
     assert len(runs) == 1
     assert error(est.coef_, x) < 0.05

@@ -7,8 +7,8 @@ from itertools import chain, count, islice
 
 import numpy as np
 
-from ..._costs import LARGE
-from ..._numeric import SINGLE_EPS, TINY, Array, abs2
+from ..._costs import LARGE, MEMORY
+from ..._numeric import EPS, SINGLE_EPS, TINY, Array, abs2
 from ..._storage.anchored import Anchored
 from ..._storage.dense import Dense
 from ..._storage.sparse import Sparse
@@ -94,12 +94,17 @@ class Plan:
         return max(1.0, self.n_measurements / (2 * parts))
 
     def quickened(self, tol: float) -> Measurements:
-        """Return the model for a fit, with any float32 copy of X that the start has."""
+        """Return the model for a fit, with a float32 copy of X where that pays."""
         design = getattr(self.model, "design", None)
         if not isinstance(design, Dense) or self.is_random or tol < 100 * SINGLE_EPS:
             return self.model
-        single = design if self._sample else self._frame.model.design
-        if not isinstance(single, Dense) or single.eps == design.eps:
+        single = None if self._sample else self._frame.model.design
+        if single:  # the start's own
+            pays = single.eps > design.eps
+        else:  # Newton's few steps on a narrow X would not repay it
+            pays = design.eps == EPS and 0 < design.stored <= 2 * MEMORY
+            pays &= self.model.n_real > FEW_UNKNOWNS
+        if not pays:
             return self.model
         return RankOne(Anchored(design, single, self.power), self.model.is_complex)
 

@@ -9,8 +9,9 @@ from .frame import Start
 # Starts are one if their gap is this share of the way that the first had to go: more
 # spares more fits, and may miss a minimum close by.
 NEAR = 0.03
-# The same for scattered starts, which only a loss without such minima is given.
-NEAR_SCATTERED = 0.5
+# Starts that noise scatters about one end lie up to √2 times as far from each other as
+# from it. Only a loss with no minima so close is given those.
+SCATTER = 1.5
 
 
 class Tried:
@@ -26,7 +27,7 @@ class Tried:
 
     def end_of(self, start: Start) -> Result | None:
         """Return the fit from this start, if it is known."""
-        near = NEAR_SCATTERED if start.is_scattered else NEAR
+        near = SCATTER if start.is_scattered else NEAR
         for earlier, end in self._fits:
             if self._gap(start.x, earlier) < near * self._gap(end.x, earlier):
                 return end
