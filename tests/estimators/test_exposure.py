@@ -6,10 +6,12 @@ import sklearn
 from helpers import Counted, poisson_optimum
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.special import kl_div
 from sklearn.metrics import d2_tweedie_score
 from sklearn.model_selection import KFold, cross_val_score
 
 from skbpge import PoissonInverseRegressor, PoissonInverseRegressorCV
+from skbpge.operators import Convolution
 
 RNG = np.random.default_rng(0)
 X = RNG.random((400, 50)) ** 4
@@ -100,3 +102,17 @@ def test_dicentrics_give_the_coefficients_of_r(real_data):
     est = PoissonInverseRegressor(fit_intercept=True)
     est.fit(np.c_[data["dose"], data["dose"] ** 2], data["y"], exposure=data["cells"])
     assert_allclose([est.intercept_, *est.coef_], data["coef"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_exposure_elsewhere_does_not_shift_a_blur_s_faint_counts(seed):
+    rng = np.random.default_rng(seed)
+    blur = Convolution(rng.random((5, 5)) / 12, (16, 16), "periodic")
+    exposure = np.where(np.arange(256) % 37, 1.0, 1e7)
+    y = rng.poisson(exposure * (blur @ np.repeat([3e3, 1.0], 128)) + 0.1)
+    data = {"exposure": exposure, "background": 0.1}
+    est = PoissonInverseRegressor().fit(blur, y, **data)
+    mean = exposure * (blur @ est.coef_) + 0.1
+    assert est.objective_ == pytest.approx(kl_div(y, mean).sum(), rel=1e-5)
+    dense = PoissonInverseRegressor().fit(abs(blur @ np.eye(256)), y, **data)
+    assert est.objective_ == pytest.approx(dense.objective_, rel=1e-4)

@@ -244,7 +244,13 @@ class PoissonProblem:
         """
         share = min(max(RESOLUTION * self.design.noise, RESOLVED), COARSEST)
         used = task.y if self.weights.all() else task.y * (self.weights > 0)
-        least = share * used.max(axis=-1, keepdims=True)
+        top = used.max(axis=-1, keepdims=True)
+        least = share * top
+        if self.exposure is not None and share > RESOLVED:
+            # The round-off is in Xx, so a short exposure shrinks it with the signal.
+            rates = used / np.where(self.exposure > 0, self.exposure, np.inf)
+            own = share * self.exposure * rates.max(axis=-1, keepdims=True)
+            least = np.clip(own, RESOLVED * top, least)
         is_faint = (task.y > 0) & (task.y < least)
         if not is_faint.any():
             return task.y, task.background
