@@ -18,7 +18,7 @@ from .photons import gaussian_evenness, quantum
 from .projections import in_turn
 from .rough import ROUGH_STEPS, RoughFits
 from .spectral import top_eigenvector
-from .verdict import EXACT
+from .verdict import EXACT, FAIR
 
 # Measurements for each real unknown that make a dense signal easy to find.
 PLENTY = 3
@@ -106,11 +106,13 @@ class RankOneStarts(RoughFits):
         can_turn = design.is_complex or not model.is_complex
         if not (frame.matrices and is_ample and can_turn and self.mean > 0):
             return
-        found = FOUND * (1 - self.evenness)
+        spread = 1 - self.evenness
+        found = FOUND * spread
         # A second run ends where the first did, and so confirms it without a fit.
         for _ in range(2):
             x, miss = self._projected(found)
-            if miss > found:
+            # Where links are weak, a group with the wrong sign leaves as much as noise.
+            if miss > found or (miss > FAIR * spread and frame.links):
                 return
             if miss > EXACT**2 and self._needs_rough_fit():
                 yield self.rough(x)
