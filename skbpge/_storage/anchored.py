@@ -18,7 +18,7 @@ class Anchored(Dense):
 
     The copy multiplies only the move since the last exact product, and the rows'
     slopes, so its error is a share of what is small already. If none is given, the
-    first move beyond ``REACH`` makes it: a fit that starts closer would not repay it.
+    first move beyond ``REACH`` calls for it: a fit from closer would not repay it.
     """
 
     def __init__(self, exact: Dense, single: Design | None, power: Array) -> None:
@@ -36,7 +36,7 @@ class Anchored(Dense):
             # A longer jump is to another start, which may be as good as exact.
             is_striding = not is_near and move <= min(STRIDES * step, size / 2)
             if is_striding and self.single is None:
-                self.single = self._exact.sketch(1, True)[0]
+                self.single = self._exact.in_single
             if self.single and (is_near or is_striding):
                 self._known = image, anchor, x
                 return image + self.single.forward(x - anchor)

@@ -139,6 +139,11 @@ class Dense(Design):
         return Dense(rows, on_disk=self.on_disk), stride
 
     @cached_property
+    def in_single(self) -> Design:
+        """All the rows, in single precision if that is safe; fits share the copy."""
+        return self.sketch(1, True)[0]
+
+    @cached_property
     def _squared_norms(self) -> Array:
         if self.matrix.dtype.char not in "dD" or not self.matrix.flags.c_contiguous:
             return self._weighted_power(np.ones(self.shape[0]))
