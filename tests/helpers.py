@@ -6,6 +6,7 @@ from scipy.sparse.linalg import LinearOperator
 from scipy.special import kl_div
 
 from skbpge import align_phase
+from skbpge.datasets import make_quadratic_inverse
 from skbpge.engine import Convex
 
 IGNORE_CONVERGENCE = "ignore::sklearn.exceptions.ConvergenceWarning"
@@ -44,6 +45,20 @@ def blurred_waves(X):
     waves = np.sin(np.indices(X.input_shape) / 5).prod(axis=0)
     mean = X @ (200 + 120 * waves).ravel() + 2
     return X, np.random.default_rng(0).poisson(mean).astype(float)
+
+
+def noisy(m, d, field="real", photons=100, spread=0.0):
+    """Return Gaussian rows, their intensities with photon noise, and the signal.
+
+    ``spread`` is the deviation of the logarithm of the rows' lengths.
+    """
+    X, y, x = make_quadratic_inverse(m, d, density=1, field=field, random_state=0)
+    rng = np.random.default_rng(0)
+    if spread:
+        X = X * np.exp(spread * rng.standard_normal((m, 1)))
+        y = np.abs(X @ x) ** 2
+    gain = photons / y.mean()
+    return X, rng.poisson(gain * y) / gain, x
 
 
 def numerical_gradient(function, x, step=1e-6):

@@ -2,23 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import error
+from helpers import error, noisy
 from scipy.optimize import least_squares
 
 from skbpge import QuadraticInverseRegressor
 from skbpge._problems.quadratic.starts import RankOneStarts
 from skbpge._storage.anchored import Anchored
 from skbpge._storage.dense import Dense
-from skbpge.datasets import make_quadratic_inverse
-
-
-def noisy(m, d, photons, field="real", spread=0.0):
-    rng = np.random.default_rng(0)
-    X, _, x = make_quadratic_inverse(m, d, density=1, field=field, random_state=0)
-    X = X * np.exp(spread * rng.standard_normal((m, 1)))
-    y = np.abs(X @ x) ** 2
-    gain = photons / y.mean()
-    return X, rng.poisson(gain * y) / gain, x
 
 
 def optimum(X, y, x):
@@ -43,7 +33,7 @@ def rough_fits(monkeypatch):
 
 @pytest.mark.parametrize("photons", [5, 50, 5000])
 def test_the_mean_of_a_pass_needs_no_rough_fit(photons, rough_fits):
-    X, y, x = noisy(1500, 100, photons)
+    X, y, x = noisy(1500, 100, photons=photons)
     est = QuadraticInverseRegressor().fit(X, y)
     assert not rough_fits
     assert error(est.coef_, optimum(X, y, x)) < 1e-5
@@ -51,7 +41,7 @@ def test_the_mean_of_a_pass_needs_no_rough_fit(photons, rough_fits):
 
 @pytest.mark.parametrize("field", ["real", "complex"])
 def test_that_mean_is_nearly_as_close_as_the_optimum(field):
-    X, y, x = noisy(3000, 150, 100, field)
+    X, y, x = noisy(3000, 150, field)
     first = QuadraticInverseRegressor(callback=lambda state: True, lambda_scale=1e-6)
     best = QuadraticInverseRegressor().fit(X, y)
     # A pass's last point is over twice as far.
@@ -62,14 +52,14 @@ def test_that_mean_is_nearly_as_close_as_the_optimum(field):
     ("loss", "spread"), [("poisson", 0), ("amplitude", 0), ("intensity", 0.5)]
 )
 def test_a_rugged_loss_gets_a_rough_fit(loss, spread, rough_fits):
-    X, y, _ = noisy(1500, 100, 500, spread=spread)
+    X, y, _ = noisy(1500, 100, photons=500, spread=spread)
     QuadraticInverseRegressor(loss=loss).fit(X, y)
     assert rough_fits
 
 
 @pytest.mark.parametrize("is_noisy", [False, True])
 def test_a_tall_X_is_copied_only_for_a_fit_with_far_to_go(is_noisy, monkeypatch):
-    X, y, x = noisy(20000, 60, 30)
+    X, y, x = noisy(20000, 60, photons=30)
     y = y if is_noisy else (X @ x) ** 2
     strides, sketch = [], Dense.sketch
 
@@ -84,6 +74,9 @@ def test_a_tall_X_is_copied_only_for_a_fit_with_far_to_go(is_noisy, monkeypatch)
     assert error(est.coef_, optimum(X, y, x)) < 1e-6
     misfit = np.sum(((X @ est.coef_) ** 2 - y) ** 2) / 4
     assert est.objective_ == pytest.approx(misfit, rel=1e-8, abs=1e-16 * y @ y)
+    strides.clear()
+    est.fit(X, np.c_[y, 2 * y])
+    assert strides.count(1) == is_noisy
 
 
 def test_single_precision_errs_by_a_share_of_the_step(rng):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import error
+from helpers import error, noisy
 
 from skbpge import QuadraticInverseRegressor
 from skbpge._problems.quadratic.photons import (
@@ -25,12 +25,6 @@ def guesses(monkeypatch):
 
     monkeypatch.setattr(RankOneStarts, "_charged", counted)
     return seen
-
-
-def dim(photons, m=2000, d=60, field="real"):
-    X, y, x = make_quadratic_inverse(m, d, density=1, field=field, random_state=0)
-    gain = photons / y.mean()
-    return X, np.random.default_rng(0).poisson(gain * y) / gain, x
 
 
 def test_the_quantum_is_found_only_in_counts():
@@ -66,7 +60,7 @@ def test_other_misfits_are_not_taken_for_photon_noise():
 @pytest.mark.parametrize("field", ["real", "complex"])
 @pytest.mark.parametrize("photons", [5, 300])
 def test_one_start_is_enough_for_counts(photons, field, guesses):
-    X, y, x = dim(photons, field=field)
+    X, y, x = noisy(2000, 60, field, photons)
     est = QuadraticInverseRegressor().fit(X, y)
     assert len(guesses) == 1
     from_truth = QuadraticInverseRegressor(init=x).fit(X, y)
@@ -74,7 +68,7 @@ def test_one_start_is_enough_for_counts(photons, field, guesses):
 
 
 def test_a_hot_pixel_gets_a_second_start(guesses):
-    X, y, x = dim(300)
+    X, y, x = noisy(2000, 60, photons=300)
     y[0] = y.max()
     assert error(QuadraticInverseRegressor().fit(X, y).coef_, x) < 0.1
     assert len(guesses) > 1

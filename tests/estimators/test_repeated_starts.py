@@ -1,13 +1,11 @@
 """Starts that need no fit of their own, which must not change the answer."""
 
-import numpy as np
 import pytest
-from helpers import error
+from helpers import error, noisy
 
 from skbpge import QuadraticInverseRegressor
 from skbpge._problems.quadratic.search import Search
 from skbpge._problems.quadratic.starts import RankOneStarts
-from skbpge.datasets import make_quadratic_inverse
 
 
 @pytest.fixture(autouse=True)
@@ -28,12 +26,6 @@ def runs(monkeypatch):
 
     monkeypatch.setattr(Search, "run", counted)
     return seen
-
-
-def noisy(m, d, field="real", photons=100):
-    X, y, x = make_quadratic_inverse(m, d, density=1, field=field, random_state=0)
-    gain = photons / y.mean()
-    return X, np.random.default_rng(0).poisson(gain * y) / gain, x
 
 
 @pytest.mark.parametrize("loss", ["intensity", "amplitude"])
