@@ -7,6 +7,9 @@ from .._problems.quadratic import QuadraticProblem
 from .._problems.term import Term
 from .report import listed, warn
 
+# The most columns whose suspect rows are checked, as each check is a short fit.
+CHECKED = 8
+
 
 def warn_undetermined(
     problem: QuadraticProblem, task: Task, term: Term, solutions: Solutions
@@ -43,6 +46,33 @@ def warn_undetermined(
             "ties them to the others. Add such rows, or disregard those entries of "
             "coef_."
         )
+
+
+def warn_swayed(
+    problem: QuadraticProblem, task: Task, term: Term, solutions: Solutions
+) -> None:
+    """Warn if a few faulty rows decide a fit that has no other warning."""
+    extras = solutions.extras
+    columns = np.flatnonzero((extras["sway"] > 1) & solutions.converged)
+    if not columns.size:
+        return
+    is_told = extras["is_useless"] | extras["is_outside_noise"] | extras["is_patchy"]
+    columns = columns[~is_told[columns]]
+    columns = columns[np.argsort(-extras["sway"][columns], kind="stable")]
+    faults = {j: problem.faults(task, term, solutions, j) for j in columns[:CHECKED]}
+    failed = sorted(j for j, rows in faults.items() if rows.size)
+    if not failed:
+        return
+    subject = "The fit" if len(task) == 1 else f"The fit of {listed('column', failed)}"
+    if len(columns) > CHECKED:
+        subject += f" (and of up to {len(columns) - CHECKED} more, not checked)"
+    rows = list(dict.fromkeys(np.concatenate(list(faults.values()))))
+    advice = "give" if problem.robust else "set robust=True or give"
+    warn(
+        f"{subject} may be pulled off by {listed('row', rows)}, where y is far from "
+        f"what the other rows predict. Check X there; if y is at fault, {advice} those "
+        "rows a sample_weight of 0."
+    )
 
 
 def warn_poor(solutions: Solutions, loss: str, is_robust: bool) -> None:

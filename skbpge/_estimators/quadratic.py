@@ -26,7 +26,7 @@ from .data import (
     check_weights,
 )
 from .docs import with_shared_docs
-from .endings import warn_poor, warn_undetermined
+from .endings import warn_poor, warn_swayed, warn_undetermined
 from .report import warn, warn_left_out
 from .scores import squared_error
 
@@ -261,6 +261,7 @@ class BaseQuadratic(BaseInverseRegressor):
         warn_left_out(solutions, "X")
         warn_undetermined(problem, task, term, solutions)
         warn_poor(solutions, self.loss, self.robust)
+        warn_swayed(problem, task, term, solutions)
 
 
 def _reference(reference: Any, X: Any, n_targets: int) -> Array | None:

@@ -23,6 +23,7 @@ from .loss import cosine
 from .outliers import has_gross_rows
 from .rough import ROUGH_TOL
 from .starts import LOWEST_WEIGHT, TRIAL_STEPS
+from .sway import pulls, sway
 from .verdict import EXACT, Verdict
 
 # Among mostly exact fits, another is likely wrong, and must be found this many times as
@@ -121,6 +122,12 @@ class QuadraticBatch(Batch):
         means = self.X.square(self.transform(x)) + rows.background
         pairs, weights = zip(rows.y.T, means.T, strict=True), rows.weights[:, 0]
         return np.array([has_gross_rows(*p, weights, spare) for p in pairs], bool)
+
+    def sway(self, x: Array) -> Array:
+        """Return how far a few rows' pull on each x exceeds chance."""
+        rows = self.likelihood
+        pull = pulls(rows, self.X.square(self.transform(x)), is_rank_one=True)
+        return sway(pull, int(np.count_nonzero(rows.weights)))
 
     def _faint_power(self, norms: Array) -> float:
         """Return the power at which a row has half a say, in a typical problem."""

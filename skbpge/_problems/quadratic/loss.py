@@ -10,7 +10,8 @@ from ..._numeric import RESOLVED, TINY, Array, abs2, as_real, inner
 from ...engine import Convex, Point
 from ..base import MISFIT_FLOOR
 from ..term import PenalisedLoss, Term
-from .measurements import Measurements
+from .measurements import Measurements, RankOne
+from .sway import pulls
 
 
 class QuadraticLoss(PenalisedLoss):
@@ -35,6 +36,8 @@ class QuadraticLoss(PenalisedLoss):
         self.floor_share = float(
             floor_share(excess, self.weights, likelihood.degree, model.n_real)
         )
+        # The x that was tested last, which is where a run ends, and its signal.
+        self.tested: tuple[Array, Array] | None = None
 
     def transform(self, x: Array) -> Array:
         return self.model.transform(x)
@@ -53,6 +56,17 @@ class QuadraticLoss(PenalisedLoss):
                 q += point.cache["intercept"]
             point.cache["signal"] = q
         return point.cache["signal"]
+
+    def signal_at(self, x: Array) -> Array:
+        """Return the signal of an x, with no product if a run has just ended there."""
+        if self.tested and self.tested[0] is x:
+            return self.tested[1]
+        return self.signal(Point(self, x))
+
+    def pulls(self, x: Array) -> Array:
+        """Return each row's squared pull on x."""
+        is_rank_one = isinstance(self.model, RankOne)
+        return pulls(self.likelihood, self.signal_at(x), is_rank_one)
 
     def _slopes(self, point: Point) -> Array:
         """Return the r for which the gradient is Σ rᵢAᵢx."""
@@ -112,6 +126,7 @@ class QuadraticOptimality:
 
     def __call__(self, point: Point, objective: float) -> float:
         loss, stiffness = self.loss, self.loss.stiffness(point)
+        loss.tested = point.x, loss.signal(point)
         steps = self._inverse / max(stiffness, TINY**0.5)
         square = inner(
             abs2(self.g.residual(point.x, point.gradient, steps)), self._inverse

@@ -12,6 +12,7 @@ from .measurements import General
 from .rough import ROUGH_TOL
 from .search import Search
 from .starts import TRIAL_STEPS
+from .sway import faulty_miss, suspects
 from .verdict import EXACT
 
 # An outlier is this many deviations past the largest that chance gives so many rows.
@@ -36,8 +37,7 @@ class Trimming:
 
     def mean(self, x: Array, mask: Array) -> Array:
         """Return the mean of every row."""
-        loss = self.without(mask).loss
-        return loss.signal(Point(loss, x)) + self._rows.background
+        return self.without(mask).loss.signal_at(x) + self._rows.background
 
     def first(self, start: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Return a rough x and its outliers, given the start that any y leads to."""
@@ -64,6 +64,17 @@ class Trimming:
         pairs = zip(fits, misses, strict=True)
         close = [fit for fit, miss in pairs if TRIM * miss <= min(misses)]
         return self._unmasked(*min(close, key=lambda fit: int(fit[1].sum())))
+
+    def faults(self, x: Array, n_fits: int) -> Array:
+        """Return the rows that sway x and that the others deny, the worst first."""
+        search, m = self._search(self._weights), int(np.count_nonzero(self._weights))
+        pull = search.loss.pulls(x)
+        mask = suspects(pull, m)
+        sizes = self._deviations(self._refit(x, mask)[0], mask)
+        rows = np.flatnonzero(
+            mask & (sizes > faulty_miss(m, search.verdict.dof, n_fits))
+        )
+        return rows[np.argsort(-pull[rows], kind="stable")]
 
     def _miss(self, x: Array, mask: Array) -> float:
         """Return the residual that most rows, kept or not, stay under."""

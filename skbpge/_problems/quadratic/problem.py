@@ -26,7 +26,9 @@ from .measurements import General, Measurements, RankOne
 from .outliers import Trimming, has_gross_rows
 from .phase import is_blind, normalised
 from .plan import Plan
+from .rough import ROUGH_STEPS, ROUGH_TOL
 from .search import MAX_STARTS, Search, is_finished
+from .sway import sway
 from .verdict import Verdict
 
 
@@ -168,6 +170,9 @@ class QuadraticProblem:
             search = self._search(task, term, settings, self.weights)
             result = self._fit(task, search)
         loss, misfit = search.loss, search.misfit(result)
+        is_patchy, swayed = self._is_patchy(task, search, result), 0.0
+        if search.verdict.dof and not search.verdict.is_exact(misfit):
+            swayed = sway(loss.pulls(result.x), int(np.count_nonzero(loss.weights)))
         if is_blind(loss, result.x):
             result = replace(result, x=normalised(result.x))
         return Solutions.of(
@@ -180,15 +185,24 @@ class QuadraticProblem:
             is_credible=search.verdict.is_credible(misfit),
             is_useless=search.verdict.is_useless(misfit),
             is_outside_noise=search.verdict.is_outside_noise(misfit),
-            is_patchy=self._is_patchy(task, search, result),
+            is_patchy=is_patchy,
+            sway=swayed,
         )
+
+    def faults(self, task: Task, term: Term, solutions: Solutions, j: int) -> Array:
+        """Return the faulty rows that make most of the error of column j's fit."""
+        own = self.explained(task[j])[0]
+        settings = Settings(tol=ROUGH_TOL, max_iter=ROUGH_STEPS)
+        search = partial(self._search, own, term.at(own.level), settings)
+        weights = self.weights * ~solutions.extras["outliers"][j]
+        return Trimming(search, weights).faults(solutions.x[j], len(task))
 
     def _is_patchy(self, task: Task, search: Search, result: Result) -> bool:
         """Tell whether a few rows deny a fit, as they do a group with a wrong sign."""
         loss, verdict = search.loss, search.verdict
         if verdict.is_exact(result.objective) or not self._is_checked(task, loss.term):
             return False
-        mean = loss.signal(Point(loss, result.x)) + task.background
+        mean = loss.signal_at(result.x) + task.background
         return has_gross_rows(task.y, mean, self.weights, verdict.spare)
 
     def _is_checked(self, task: Task, term: Term) -> bool:
@@ -327,6 +341,7 @@ class QuadraticProblem:
                 is_kept = verdict.is_exact(misfit)[index]
                 is_kept |= ~own.has_gross_rows(found.x.T, verdict.spare)
                 index, found = index[is_kept], found.take(np.flatnonzero(is_kept))
+            is_open = ~verdict.is_exact(misfit)[index] & (verdict.dof > 0)
             extras = {
                 "intercept": np.zeros(len(index)),
                 "outliers": np.zeros_like(left_out[index]),
@@ -335,6 +350,7 @@ class QuadraticProblem:
                 "is_useless": np.zeros(len(index), bool),
                 "is_outside_noise": verdict.is_outside_noise(misfit)[index],
                 "is_patchy": np.zeros(len(index), bool),
+                "sway": is_open * loss.on(index).sway(found.x.T),
             }
             x = normalised(np.ascontiguousarray(found.x).view(self.model.dtype))
             yield index, replace(found, x=x, extras=extras)

@@ -199,7 +199,7 @@ class Search:
         """Return a fit's objective without the penalty."""
         if self.loss.term.smooth is None:
             return result.objective - self.g.value(result.x)
-        return self.loss.misfit(Point(self.loss, result.x))
+        return self.loss.likelihood.value(self.loss.signal_at(result.x))
 
     def is_good(self, result: Result, misfit: float) -> bool:
         """Tell whether a fit explains the data, and not by having too many unknowns."""
@@ -218,7 +218,7 @@ class Search:
         if not (is_plain and self.plan.is_ample) or loss.term.is_sparse:
             return False
         used = loss.weights > 0
-        mean = loss.signal(Point(loss, result.x)) + rows.background
+        mean = loss.signal_at(result.x) + rows.background
         is_noise = is_photon_noise(rows.y[used], mean[used], loss.model.n_real)
         return is_noise and not self.plan.is_weakly_linked  # whose minima lie close
 
