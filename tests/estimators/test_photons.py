@@ -67,6 +67,15 @@ def test_one_start_is_enough_for_counts(photons, field, guesses):
     assert est.objective_ == pytest.approx(from_truth.objective_, rel=1e-5)
 
 
+@pytest.mark.parametrize(("d", "field"), [(400, "real"), (200, "complex")])
+def test_one_start_is_enough_for_counts_in_few_rows(d, field, guesses):
+    X, y, x = noisy(1000, d, field, 500)
+    est = QuadraticInverseRegressor().fit(X, y)
+    assert len(guesses) == 1
+    from_truth = QuadraticInverseRegressor(init=x).fit(X, y)
+    assert est.objective_ == pytest.approx(from_truth.objective_, rel=1e-5)
+
+
 def test_a_hot_pixel_gets_a_second_start(guesses):
     X, y, x = noisy(2000, 60, photons=300)
     y[0] = y.max()

@@ -45,9 +45,20 @@ def test_starts_that_are_asked_for_are_all_fitted(runs):
     assert len(runs) == 3
 
 
-@pytest.mark.parametrize(("m", "photons"), [(200, 1000), (800, 1)])
-def test_few_rows_or_few_counts_get_every_fit(m, photons, runs):
-    QuadraticInverseRegressor().fit(*noisy(m, 80, photons=photons)[:2])
+@pytest.mark.parametrize("size", [(200, 80, "real"), (220, 40, "complex")])
+def test_few_rows_need_no_second_fit_of_intensities(size, runs):
+    X, y, x = noisy(*size, photons=1000)
+    est = QuadraticInverseRegressor().fit(X, y)
+    assert len(runs) == 1
+    from_truth = QuadraticInverseRegressor(init=x).fit(X, y)
+    assert est.objective_ == pytest.approx(from_truth.objective_, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("m", "photons", "loss"), [(200, 1000, "amplitude"), (800, 1, "intensity")]
+)
+def test_close_minima_or_few_counts_get_every_fit(m, photons, loss, runs):
+    QuadraticInverseRegressor(loss=loss).fit(*noisy(m, 80, photons=photons)[:2])
     assert len(runs) > 1
 
 

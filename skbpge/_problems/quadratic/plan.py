@@ -69,6 +69,12 @@ class Plan:
         return self.n_measurements >= PLENTY * self.model.n_real
 
     @property
+    def has_close_minima(self) -> bool:
+        """Whether even like starts can part, and end in minima that fit alike."""
+        is_tame = isinstance(self.model, RankOne) and not self.is_rugged
+        return not (is_tame or self.is_ample)
+
+    @property
     def is_weakly_linked(self) -> bool:
         """Whether the starts found that X's rows each see only some unknowns."""
         frame = self._first_frame

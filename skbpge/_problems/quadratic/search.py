@@ -131,8 +131,7 @@ class Search:
                     return best
                 if is_auto and not is_sparse and self.verdict.is_fair(misfit):
                     budget = AFFORDABLE  # another start seldom does better
-                    # With few rows, minima lie close, and even like starts can part.
-                    may_skip = self.plan.is_ample
+                    may_skip = not self.plan.has_close_minima
             if spent > budget:
                 break
         if reserve:
@@ -215,7 +214,7 @@ class Search:
         """Tell whether y is counts, which a fit explains as well as any could."""
         loss, rows = self.loss, self.loss.likelihood
         is_plain = isinstance(loss.model, RankOne) and loss.model.reference is None
-        if not (is_plain and self.plan.is_ample) or loss.term.is_sparse:
+        if not is_plain or self.plan.has_close_minima or loss.term.is_sparse:
             return False
         used = loss.weights > 0
         mean = loss.signal_at(result.x) + rows.background
