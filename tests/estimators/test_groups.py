@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from groups import blocks, instance
 from helpers import error
 from scipy import sparse
 
@@ -121,3 +122,8 @@ def test_a_hot_row_earns_it_too_and_its_advice_helps():
     est = QuadraticInverseRegressor(robust=True).fit(X, y)
     assert est.outliers_[8]
     assert error(est.coef_, x) < 0.1
+
+
+def test_a_wrong_group_is_not_taken_for_noise_in_kaczmarzs_start():
+    X, y, x, _ = instance(blocks, 6)
+    assert error(QuadraticInverseRegressor().fit(X, y).coef_, x) < 1e-5
