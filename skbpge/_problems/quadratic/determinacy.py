@@ -11,12 +11,15 @@ from .frame import random_vector
 from .links import largest_group
 from .measurements import General, Measurements, RankOne
 
+# Rows for each real unknown that are tried first: fewer more often leave some open.
+SPARE = 1.1
+
 
 def undetermined(
     model: Measurements, weights: Array, power: Array, live: Array
 ) -> Array:
     """Return a mask of the unknowns that can change while no measurement does."""
-    stride = len(weights) // (2 * model.n_real)
+    stride = len(weights) // int(SPARE * model.n_real + 10)
     if isinstance(model, RankOne) and stride > 1:
         design, stride = model.design.sketch(stride, False)
         some = RankOne(design, model.is_complex)
@@ -55,13 +58,17 @@ def loose(matrix: Any, x: Array, is_free: bool, rng: np.random.Generator) -> Arr
     parts = matrix.shape[0] // len(x)
     root = np.sqrt(matrix.diagonal().reshape(-1, parts).sum(axis=1)) + TINY**0.25
     unit = 1 / root.repeat(parts)
-    eye: Any = sparse.eye_array if sparse.issparse(matrix) else np.eye
-    solve = factored(matrix * unit * unit[:, None] + RESOLVED * eye(len(unit)))
-    v = rng.standard_normal(len(unit))
+    scaled = matrix * unit
+    if sparse.issparse(matrix):
+        scaled = scaled * unit[:, None] + RESOLVED * sparse.eye_array(len(unit))
+    else:
+        scaled *= unit[:, None]
+        scaled.flat[:: len(unit) + 1] += RESOLVED
+    solve, v = factored(scaled), rng.standard_normal(len(unit))
     for _ in range(4):  # inverse iteration leaves only the null space
         v = RESOLVED * solve(v)
     move, phase = v.view(x.dtype), 1j * x * root
     if is_free and parts == 2 and norm(phase):
         turns = (move * phase.conj()).real[x != 0] / abs2(phase)[x != 0]
-        move = move - np.quantile(turns, 0.5, method="lower") * phase
+        move = move - np.sort(turns)[(len(turns) - 1) // 2] * phase
     return np.linalg.norm(as_real(move).reshape(-1, parts), axis=1) > RESOLVED**0.25

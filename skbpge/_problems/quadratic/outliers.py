@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._numeric import PATIENCE, SAMPLE, TINY, Array
+from ..._numeric import PATIENCE, SAMPLE, TINY, Array, inner
 from ...engine import Point
 from .general_starts import evened
 from .measurements import General
@@ -181,16 +181,26 @@ def _noise(errors: Array, level: Array) -> Array:
     # Bright rows are few and unlike, so the bands double in size from the top.
     first = SAMPLE // 2
     n_bands = max(int(math.log2(len(level) / first + 1)), 1)
-    cuts = first * (2 ** np.arange(1, n_bands) - 1)
-    bands = np.split(np.argsort(-level), cuts)[::-1]
-    levels = np.array([np.median(level[band]) for band in bands])
-    noises = np.maximum.accumulate([_spread(errors[band]) for band in bands])
-    return np.interp(level, levels, noises) * np.maximum(level / (levels[-1] + TINY), 1)
+    cuts = len(level) - first * (2 ** np.arange(n_bands - 1, 0, -1) - 1)
+    order = np.argsort(level)
+    level, noise = level[order], np.empty_like(level)
+    levels = [_middle(band) for band in np.split(level, cuts)]
+    noises = np.maximum.accumulate([_spread(e) for e in np.split(errors[order], cuts)])
+    growth = np.maximum(level / (levels[-1] + TINY), 1)
+    noise[order] = np.interp(level, levels, noises) * growth
+    return noise
+
+
+def _middle(ordered: Array) -> float:
+    """Return the median of values that are in order."""
+    return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
 
 
 def _spread(errors: Array) -> float:
     """Return the root mean square of the errors that are not far above the median."""
-    spread = np.median(errors) / 0.6745  # a Gaussian's median size
+    errors = np.sort(errors)
+    spread = _middle(errors) / 0.6745  # a Gaussian's median size
     for _ in range(3):  # rows that the fit follows closely pull the median down
-        spread = np.sqrt(np.mean(errors[errors <= 4 * spread] ** 2))
-    return float(spread)
+        kept = errors[: errors.searchsorted(4 * spread, "right")]
+        spread = math.sqrt(inner(kept, kept) / len(kept))
+    return spread

@@ -123,10 +123,10 @@ class QuadraticProblem:
 
     def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
         """Minimise the objective."""
-        is_batched = np.zeros(len(task), bool)
-        if len(task) >= batch.FEWEST and task.reference is None:
-            is_batched = ((task.y - task.background) * self.weights).max(axis=1) > 0
-            is_batched &= True if task.start is None else task.start.any(axis=1)
+        if len(task) < batch.FEWEST or task.reference is not None:
+            return Solutions.joined([self._solve(own, term, settings) for own in task])
+        is_batched = ((task.y - task.background) * self.weights).max(axis=1) > 0
+        is_batched &= True if task.start is None else task.start.any(axis=1)
         index, pieces = np.flatnonzero(is_batched), []
         if index.size:
             found = self._solve_batch(task[index], term, settings)

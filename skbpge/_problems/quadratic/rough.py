@@ -6,6 +6,7 @@ has the fewest wrong minima.
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -39,25 +40,30 @@ class RoughFits:
         field = None if reference is None else reference[:: frame.stride]
         self.model = frame.model.with_reference(field)
         total = max(inner(frame.weights, frame.rows), TINY)
-        self.mean = inner(frame.weights, self.y) / total
-        smoothing = self.y + EXACT * self.mean * frame.rows
-        rows = Amplitude(self.y, frame.weights, smoothing=smoothing)
-        self.loss = QuadraticLoss(self.model, rows, Term(frame.power.shape))
+        self.size = inner(frame.weights, self.y) / 2  # of the middle loss
+        self.mean = 2 * self.size / total
         # The squared mean of the magnitudes over their mean square.
         mean_size = inner(frame.weights, np.sqrt(self.y * frame.rows)) / total
         self.evenness = mean_size**2 / max(self.mean, TINY)
         # A share of what amplitudes of one size leave on the middle loss.
-        self._fair = FAIR * (1 - self.evenness) * self.loss.size / 4
+        self._fair = FAIR * (1 - self.evenness) * self.size / 4
         # Minima differ if by more than one row's share, and than rough fits can tell.
         self._apart = 1 / max(frame.count, 2) + 2 * SAME
         self._lowest = math.inf  # of the rough fits so far
+
+    @cached_property
+    def loss(self) -> QuadraticLoss:
+        """The middle loss."""
+        smoothing = self.y + EXACT * self.mean * self.frame.rows
+        rows = Amplitude(self.y, self.frame.weights, smoothing=smoothing)
+        return QuadraticLoss(self.model, rows, Term(self.frame.power.shape))
 
     def rough(self, x: Array) -> Start:
         """Fit the middle loss; being the easier, to single precision on a large X."""
         enough = SINGLE_EPS**2 if self.frame.is_large else ROUGH_TOL**2
         result = self._fit(x, ROUGH_STEPS, enough)
         is_new = abs(result.objective - self._lowest) > self._apart * result.objective
-        may_err = is_new and result.objective > enough * self.loss.size
+        may_err = is_new and result.objective > enough * self.size
         if may_err and self.model.reference is None and self.frame.links:
             result = self._realigned(result, self.frame.links, enough)
         self._lowest = min(self._lowest, result.objective)
@@ -73,7 +79,7 @@ class RoughFits:
             fits = (self._fit(x, TRIAL, enough) for x in turned)
             bar = (1 - self._apart) * result.objective
             result = next((fit for fit in fits if fit.objective < bar), result)
-            if not enough * self.loss.size < result.objective < bar:
+            if not enough * self.size < result.objective < bar:
                 break
         return result
 
@@ -122,7 +128,7 @@ class RoughFits:
             optimality=QuadraticOptimality(self.loss, g, self.frame.power, floor),
             tol=tol,
             max_iter=max_iter,
-            callback=lambda state: state.objective <= enough * self.loss.size,
+            callback=lambda state: state.objective <= enough * self.size,
         )
         self.spent += result.n_iter * self.model.cost
         return result

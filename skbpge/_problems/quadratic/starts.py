@@ -131,7 +131,7 @@ class RankOneStarts(RoughFits):
         """Run Kaczmarz's method from a random x; return its end, and what it misses."""
         frame = self.frame
         x = random_vector(self.rng, frame.power, self.model.is_complex)
-        x *= math.sqrt(2 * self.loss.size / inner(frame.power, abs2(x)))
+        x *= math.sqrt(2 * self.size / inner(frame.power, abs2(x)))
         for matrix in frame.matrices:
             x, misses = in_turn(frame, matrix, self.y, x, found)
             self.spent += len(misses) * self.model.cost
@@ -187,7 +187,7 @@ class RankOneStarts(RoughFits):
     def _dominant(self) -> list[Array]:
         """Return the single unknowns that the bright rows see, and the dark do not."""
         frame, size = self.frame, np.sqrt(self.y / self.frame.rows)
-        bright = inner(frame.weights * self.y, size) / (2 * self.loss.size + TINY)
+        bright = inner(frame.weights * self.y, size) / (2 * self.size + TINY)
         score = self.model.design.column_power(frame.weights * (size - bright / 2))
         singles = [self._single(j) for j in np.argsort(-score)[:PROBES].tolist()]
         singles.sort(key=lambda single: -single[1])
@@ -241,13 +241,13 @@ class RankOneStarts(RoughFits):
         score = np.where(power > 0, brightness / np.maximum(power, TINY), -1.0)
         for j in np.argsort(-score, kind="stable")[: np.count_nonzero(power)]:
             x = np.zeros(len(power), self.model.dtype)
-            x[j] = math.sqrt(self.loss.size / power[j])
+            x[j] = math.sqrt(self.size / power[j])
             x = x if self.model.reference is None else self._sized(x)
             yield self._continuation(x, most_entries)
 
     def _continuation(self, x: Array, most_entries: float) -> Start:
         """Lower the l1 strength in stages, and give up if x stops being sparse."""
-        unit = np.sqrt(2 * self.loss.size * self.frame.power)
+        unit = np.sqrt(2 * self.size * self.frame.power)
         kernel, (strength, last) = DiagonalKernel(self.frame.power), STRENGTHS
         while strength >= last:
             g = Net(l1=strength * unit)
