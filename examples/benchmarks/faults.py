@@ -20,7 +20,7 @@ FAULTS = {
 def instance(rng):
     field = "complex" if rng.random() < 0.5 else "real"
     n = int(between(rng, 4, 250))
-    m, d = int(n * between(rng, 3, 40)), n // (1 + (field == "complex"))
+    m, d = int(n * between(rng, 2, 40)), n // (1 + (field == "complex"))
     X, x = gaussian(rng, (m, d), field), gaussian(rng, d, field)
     if rng.random() < 0.3:
         X *= rng.lognormal(0, between(rng, 0.2, 1), (m, 1))

@@ -49,7 +49,11 @@ def warn_undetermined(
 
 
 def warn_swayed(
-    problem: QuadraticProblem, task: Task, term: Term, solutions: Solutions
+    problem: QuadraticProblem,
+    task: Task,
+    term: Term,
+    solutions: Solutions,
+    may_be_robust: bool,
 ) -> None:
     """Warn if a few faulty rows decide a fit that has no other warning."""
     extras = solutions.extras
@@ -67,11 +71,11 @@ def warn_swayed(
     if len(columns) > CHECKED:
         subject += f" (and of up to {len(columns) - CHECKED} more, not checked)"
     rows = list(dict.fromkeys(np.concatenate(list(faults.values()))))
-    advice = "give" if problem.robust else "set robust=True or give"
+    advice = "set robust=True or give" if may_be_robust else "give"
     warn(
         f"{subject} may be pulled off by {listed('row', rows)}, where y is far from "
-        f"what the other rows predict. Check X there; if y is at fault, {advice} those "
-        "rows a sample_weight of 0."
+        f"what the other rows predict. Check X there; if y is at fault, {advice} "
+        "each such row a sample_weight of 0."
     )
 
 

@@ -261,7 +261,8 @@ class BaseQuadratic(BaseInverseRegressor):
         warn_left_out(solutions, "X")
         warn_undetermined(problem, task, term, solutions)
         warn_poor(solutions, self.loss, self.robust)
-        warn_swayed(problem, task, term, solutions)
+        may_be_robust = self.step != "fixed" and not self.robust
+        warn_swayed(problem, task, term, solutions, may_be_robust)
 
 
 def _reference(reference: Any, X: Any, n_targets: int) -> Array | None:

@@ -126,3 +126,38 @@ def test_a_bad_meter_without_stated_noise(real_data, rng):
     y[bad] *= -1
     with pytest.warns(UserWarning, match=f"pulled off by rows? {bad},"):
         est.fit(forms, y)
+
+
+@pytest.mark.parametrize("height", [3, 10])
+def test_a_hot_pixel_with_few_rows_to_spare(height):
+    X, y, _ = noisy(400, 100, "complex", photons=1e4)
+    y[7] = height * y.max()
+    with pulled("row 7"):
+        QuadraticInverseRegressor().fit(X, y)
+
+
+def test_a_lone_count_is_no_fault(rng):
+    X, y = rng.standard_normal((60, 3)), 1.0 * (np.arange(60) == 7)
+    assert QuadraticInverseRegressor(loss="amplitude").fit(X, y).converged_
+
+
+@pytest.mark.parametrize("loss", ["intensity", "amplitude", "poisson"])
+def test_the_few_rows_that_see_a_sparse_signal_are_not_blamed(loss, rng):
+    X = rng.standard_normal((300, 30)) * (rng.random((300, 30)) < 0.05)
+    est = QuadraticInverseRegressor(10, loss=loss)
+    est.fit(X, rng.poisson((10 * X[:, 0]) ** 2))
+    assert est.coef_[0] == pytest.approx(10, rel=0.2)
+
+
+def test_the_photons_of_a_dim_emccd_are_not_blamed(rng):
+    X, y, x = noisy(2000, 10, photons=1e6)
+    y = 30 * rng.gamma(rng.poisson(0.1 * y / y.mean())) + rng.standard_normal(2000)
+    found = QuadraticInverseRegressor().fit(X, y).coef_
+    assert abs(found @ x) > 0.8 * np.linalg.norm(found) * np.linalg.norm(x)
+
+
+def test_the_papers_step_is_not_advised_to_be_robust():
+    X, y, _ = noisy(300, 3)
+    y[7] += 40 * y.mean()
+    with pytest.warns(UserWarning, match="row 7, .*at fault, give each"):
+        QuadraticInverseRegressor(step="fixed").fit(X, y)

@@ -12,7 +12,7 @@ from .measurements import General
 from .rough import ROUGH_TOL
 from .search import Search
 from .starts import TRIAL_STEPS
-from .sway import faulty_miss, suspects
+from .sway import can_judge, faulty_miss, suspects
 from .verdict import EXACT
 
 # An outlier is this many deviations past the largest that chance gives so many rows.
@@ -69,8 +69,12 @@ class Trimming:
         """Return the rows that sway x and that the others deny, the worst first."""
         search, m = self._search(self._weights), int(np.count_nonzero(self._weights))
         pull = search.loss.pulls(x)
-        mask = suspects(pull, m)
-        sizes = self._deviations(self._refit(x, mask)[0], mask)
+        mask = suspects(pull, m, search.verdict.spare)
+        x, rest = self._refit(x, mask)[0], self.without(mask)
+        mask &= can_judge(
+            rest.loss.likelihood, rest.loss.signal_at(x), rest.verdict.constant
+        )
+        sizes = self._deviations(x, mask)
         rows = np.flatnonzero(
             mask & (sizes > faulty_miss(m, search.verdict.dof, n_fits))
         )
@@ -182,7 +186,7 @@ def _noise(errors: Array, level: Array) -> Array:
     first = SAMPLE // 2
     n_bands = max(int(math.log2(len(level) / first + 1)), 1)
     cuts = len(level) - first * (2 ** np.arange(n_bands - 1, 0, -1) - 1)
-    order = np.argsort(level)
+    order = np.argsort(-level)[::-1]
     level, noise = level[order], np.empty_like(level)
     levels = [_middle(band) for band in np.split(level, cuts)]
     noises = np.maximum.accumulate([_spread(e) for e in np.split(errors[order], cuts)])
@@ -201,6 +205,7 @@ def _spread(errors: Array) -> float:
     errors = np.sort(errors)
     spread = _middle(errors) / 0.6745  # a Gaussian's median size
     for _ in range(3):  # rows that the fit follows closely pull the median down
-        kept = errors[: errors.searchsorted(4 * spread, "right")]
+        # The first stays even if the squares have underflowed.
+        kept = errors[: errors.searchsorted(4 * spread, "right") or 1]
         spread = math.sqrt(inner(kept, kept) / len(kept))
     return spread

@@ -172,7 +172,8 @@ class QuadraticProblem:
         loss, misfit = search.loss, search.misfit(result)
         is_patchy, swayed = self._is_patchy(task, search, result), 0.0
         if search.verdict.dof and not search.verdict.is_exact(misfit):
-            swayed = sway(loss.pulls(result.x), int(np.count_nonzero(loss.weights)))
+            m = int(np.count_nonzero(loss.weights))
+            swayed = sway(loss.pulls(result.x), m, search.verdict.spare)
         if is_blind(loss, result.x):
             result = replace(result, x=normalised(result.x))
         return Solutions.of(
@@ -350,7 +351,7 @@ class QuadraticProblem:
                 "is_useless": np.zeros(len(index), bool),
                 "is_outside_noise": verdict.is_outside_noise(misfit)[index],
                 "is_patchy": np.zeros(len(index), bool),
-                "sway": is_open * loss.on(index).sway(found.x.T),
+                "sway": is_open * loss.on(index).sway(found.x.T, verdict.spare),
             }
             x = normalised(np.ascontiguousarray(found.x).view(self.model.dtype))
             yield index, replace(found, x=x, extras=extras)

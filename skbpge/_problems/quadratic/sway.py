@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ..._likelihoods import Likelihood
-from ..._numeric import TINY, Array
+from ..._numeric import TINY, Array, inner
 
 # One row in so many may be a suspect: the largest pulls of more are no longer rare.
 RARE = 20
@@ -20,6 +20,8 @@ RARE = 20
 GROSS = 2.0
 # The chance at which Student's and Gauss's tails are compared.
 RISK = 0.01
+# Bright rows that it takes to know their noise: fewer blame the sound ones.
+WITNESSES = 10
 
 
 def pulls(rows: Likelihood, signal: Array, is_rank_one: bool) -> Array:
@@ -32,15 +34,25 @@ def pulls(rows: Likelihood, signal: Array, is_rank_one: bool) -> Array:
     return squares * (sensitivity / (sensitivity.max(axis=0) + TINY))
 
 
-def sway(pull: Array, m: int) -> Any:
+def sway(pull: Array, m: int, spare: float) -> Any:
     """Return how far the hardest pulls of m rows exceed chance, which is 1."""
-    return _leaders(pull, m)[1].max(axis=0)
+    return _leaders(pull, m, spare)[1].max(axis=0)
 
 
-def suspects(pull: Array, m: int) -> Array:
+def suspects(pull: Array, m: int, spare: float) -> Array:
     """Return a mask of the rows that give one fit a sway of over 1."""
-    top, ratios = _leaders(pull, m)
+    top, ratios = _leaders(pull, m, spare)
     return pull >= top.min(where=ratios > 1, initial=math.inf)
+
+
+def can_judge(rows: Likelihood, signal: Array, constant: float) -> bool:
+    """Tell whether a fit of these rows knows enough to blame the others.
+
+    It does not if those held the signal, as the few lit rows of a dim frame do.
+    """
+    level = np.sqrt(rows.weights) * np.abs(signal)
+    is_lit = level.sum() ** 2 > WITNESSES * inner(level, level)
+    return bool(is_lit and 2 * rows.value(signal) < constant)
 
 
 def faulty_miss(m: int, dof: int, n_fits: int) -> float:
@@ -51,7 +63,7 @@ def faulty_miss(m: int, dof: int, n_fits: int) -> float:
     return GROSS * float(stdtrit(dof, RISK / (m * n_fits)) / ndtri(RISK / m))
 
 
-def _leaders(pull: Array, m: int) -> tuple[Array, Array]:
+def _leaders(pull: Array, m: int, spare: float) -> tuple[Array, Array]:
     """Return the hardest pulls in order, and each over what chance gives the rest.
 
     That ratio is 0 until the pulls so far outweigh the rest.
@@ -60,7 +72,8 @@ def _leaders(pull: Array, m: int) -> tuple[Array, Array]:
     pull = np.partition(pull, cut, axis=0)
     top = np.sort(pull[cut:], axis=0)[::-1]
     held = top.cumsum(axis=0)
-    rest = pull[:cut].sum(axis=0) + (held[-1] - held)
+    # A fit leaves only the spare share of a fault in its own row.
+    rest = (pull[:cut].sum(axis=0) + (held[-1] - held)) * spare**2
     # Among m products of two χ², a residual and an intensity, few get to this.
     chance = 2 * math.log(m + 1) ** 2 * (rest + TINY**0.5 * held) / m + TINY
     return top, (held >= rest) * top / chance
