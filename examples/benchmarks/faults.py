@@ -54,14 +54,15 @@ def trial(fault, seed):
     plain, warns, _ = outcome(X, y, x, loss=loss)
     robust = outcome(X, y, x, loss=loss, robust=True)[0]
     is_ruined = plain > 3 * clean
-    return is_ruined, is_ruined and not warns, robust > 3 * clean, blames
+    is_silent = is_ruined and not warns
+    return is_ruined, is_silent, is_silent and len(y) < 100, robust > 3 * clean, blames
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
     args = parser.parse_args()
-    print(f"of {args.seeds:<7}    ruined  unwarned  if robust  sound, blamed")
+    print(f"of {args.seeds:<7}    ruined  unwarned  small X  if robust  sound, blamed")
     for k, (name, fault) in enumerate(FAULTS.items()):
-        counts = np.sum([trial(fault, [k, seed]) for seed in range(args.seeds)], axis=0)
-        print("{:10}{:10}{:10}{:11}{:15}".format(name, *counts), flush=True)
+        counts = np.sum([trial(fault, [seed, k]) for seed in range(args.seeds)], axis=0)
+        print("{:10}{:10}{:10}{:9}{:11}{:15}".format(name, *counts), flush=True)

@@ -1,5 +1,7 @@
 """Noisy intensities of rows that differ widely in length, or are very many."""
 
+import warnings
+
 import numpy as np
 import pytest
 from helpers import error
@@ -62,12 +64,13 @@ def test_nor_does_it_mislead_a_batch():
     assert np.count_nonzero(ours > 1.002 * theirs) <= 3
 
 
-@pytest.mark.filterwarnings("ignore:The fit may be pulled off")
 @pytest.mark.parametrize("seed", range(4))
 def test_a_hot_pixel_is_not_taken_for_the_noise_of_all(seed):
     X, y, x = speckled(np.random.default_rng(seed), 250, 50, spread=1.2)
     y[np.argsort(np.linalg.norm(X, axis=1))[5]] += y.mean()
-    est = QuadraticInverseRegressor().fit(X, y)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit may be pulled off")
+        est = QuadraticInverseRegressor().fit(X, y)
     assert error(est.coef_, nearest_minimum(X, y, x)) < 2e-3
 
 
