@@ -75,7 +75,8 @@ def warn_swayed(
     warn(
         f"{subject} may be pulled off by {listed('row', rows)}, where y is far from "
         f"what the other rows predict. Check X there; if y is at fault, {advice} "
-        "each such row a sample_weight of 0."
+        "each such row a sample_weight of 0. If both are right, this may be a wrong "
+        "minimum: give init or raise n_init."
     )
 
 

@@ -79,7 +79,8 @@ def test_one_start_is_enough_for_counts_in_few_rows(d, field, guesses):
 def test_a_hot_pixel_gets_a_second_start(guesses):
     X, y, x = noisy(2000, 60, photons=300)
     y[0] = y.max()
-    assert error(QuadraticInverseRegressor().fit(X, y).coef_, x) < 0.1
+    with pytest.warns(UserWarning, match="pulled off by row 0,"):
+        assert error(QuadraticInverseRegressor().fit(X, y).coef_, x) < 0.1
     assert len(guesses) > 1
 
 

@@ -1,4 +1,4 @@
-"""A few faulty rows that decide a fit which was not asked to be robust.
+"""A few faulty rows that decide a fit.
 
 Each row's noise moves x by its slope times its sensitivity, and these moves add in
 squares. So rows that pull harder than all the others together make most of the error.
