@@ -123,11 +123,10 @@ class QuadraticBatch(Batch):
         pairs, weights = zip(rows.y.T, means.T, strict=True), rows.weights[:, 0]
         return np.array([has_gross_rows(*p, weights, spare) for p in pairs], bool)
 
-    def sway(self, x: Array, spare: float) -> Array:
+    def sway(self, x: Array, verdict: Verdict) -> Array:
         """Return how far a few rows' pull on each x exceeds chance."""
-        rows = self.likelihood
-        pull = pulls(rows, self.X.square(self.transform(x)), is_rank_one=True)
-        return sway(pull, int(np.count_nonzero(rows.weights)), spare)
+        signal = self.X.square(self.transform(x))
+        return sway(pulls(self.likelihood, signal, is_rank_one=True), verdict)
 
     def _faint_power(self, norms: Array) -> float:
         """Return the power at which a row has half a say, in a typical problem."""

@@ -67,17 +67,16 @@ class Trimming:
 
     def faults(self, x: Array, n_fits: int) -> Array:
         """Return the rows that sway x and that the others deny, the worst first."""
-        search, m = self._search(self._weights), int(np.count_nonzero(self._weights))
+        search = self._search(self._weights)
         pull = search.loss.pulls(x)
-        mask = suspects(pull, m, search.verdict.spare)
-        x, rest = self._refit(x, mask)[0], self.without(mask)
-        mask &= can_judge(
-            rest.loss.likelihood, rest.loss.signal_at(x), rest.verdict.constant
-        )
-        sizes = self._deviations(x, mask)
-        rows = np.flatnonzero(
-            mask & (sizes > faulty_miss(m, search.verdict.dof, n_fits))
-        )
+        mask = suspects(pull, search.verdict)
+        rest = self.without(mask)
+        signal = rest.loss.signal_at(self._refit(x, mask)[0])
+        if not can_judge(rest.loss.likelihood, signal, rest.verdict.constant):
+            return np.zeros(0, int)
+        mean = signal + self._rows.background
+        sizes = deviations(self._rows.y, mean, self._weights, rest.verdict.spare)
+        rows = np.flatnonzero(mask & (sizes > faulty_miss(search.verdict, n_fits)))
         return rows[np.argsort(-pull[rows], kind="stable")]
 
     def _miss(self, x: Array, mask: Array) -> float:

@@ -171,9 +171,8 @@ class QuadraticProblem:
             result = self._fit(task, search)
         loss, misfit = search.loss, search.misfit(result)
         is_patchy, swayed = self._is_patchy(task, search, result), 0.0
-        if search.verdict.dof and not search.verdict.is_exact(misfit):
-            m = int(np.count_nonzero(loss.weights))
-            swayed = sway(loss.pulls(result.x), m, search.verdict.spare)
+        if search.verdict.shows_noise(misfit):
+            swayed = sway(loss.pulls(result.x), search.verdict)
         if is_blind(loss, result.x):
             result = replace(result, x=normalised(result.x))
         return Solutions.of(
@@ -342,7 +341,10 @@ class QuadraticProblem:
                 is_kept = verdict.is_exact(misfit)[index]
                 is_kept |= ~own.has_gross_rows(found.x.T, verdict.spare)
                 index, found = index[is_kept], found.take(np.flatnonzero(is_kept))
-            is_open = ~verdict.is_exact(misfit)[index] & (verdict.dof > 0)
+            is_noisy, swayed = verdict.shows_noise(misfit)[index], np.zeros(len(index))
+            if is_noisy.any():
+                x = found.x[is_noisy].T
+                swayed[is_noisy] = loss.on(index[is_noisy]).sway(x, verdict)
             extras = {
                 "intercept": np.zeros(len(index)),
                 "outliers": np.zeros_like(left_out[index]),
@@ -351,7 +353,7 @@ class QuadraticProblem:
                 "is_useless": np.zeros(len(index), bool),
                 "is_outside_noise": verdict.is_outside_noise(misfit)[index],
                 "is_patchy": np.zeros(len(index), bool),
-                "sway": is_open * loss.on(index).sway(found.x.T, verdict.spare),
+                "sway": swayed,
             }
             x = normalised(np.ascontiguousarray(found.x).view(self.model.dtype))
             yield index, replace(found, x=x, extras=extras)

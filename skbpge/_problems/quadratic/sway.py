@@ -12,6 +12,7 @@ from scipy.special import ndtri, stdtrit
 
 from ..._likelihoods import Likelihood
 from ..._numeric import TINY, Array, inner
+from .verdict import Verdict
 
 # One row in so many may be a suspect: the largest pulls of more are no longer rare.
 RARE = 20
@@ -34,14 +35,14 @@ def pulls(rows: Likelihood, signal: Array, is_rank_one: bool) -> Array:
     return squares * (sensitivity / (sensitivity.max(axis=0) + TINY))
 
 
-def sway(pull: Array, m: int, spare: float) -> Any:
-    """Return how far the hardest pulls of m rows exceed chance, which is 1."""
-    return _leaders(pull, m, spare)[1].max(axis=0)
+def sway(pull: Array, verdict: Verdict) -> Any:
+    """Return how far the hardest pulls exceed chance, which is 1."""
+    return _leaders(pull, verdict)[1].max(axis=0)
 
 
-def suspects(pull: Array, m: int, spare: float) -> Array:
+def suspects(pull: Array, verdict: Verdict) -> Array:
     """Return a mask of the rows that give one fit a sway of over 1."""
-    top, ratios = _leaders(pull, m, spare)
+    top, ratios = _leaders(pull, verdict)
     return pull >= top.min(where=ratios > 1, initial=math.inf)
 
 
@@ -55,19 +56,21 @@ def can_judge(rows: Likelihood, signal: Array, constant: float) -> bool:
     return bool(is_lit and 2 * rows.value(signal) < constant)
 
 
-def faulty_miss(m: int, dof: int, n_fits: int) -> float:
+def faulty_miss(verdict: Verdict, n_fits: int) -> float:
     """Return the miss of a faulty row, over that of an outlier in one large fit.
 
     Chance goes further among more fits, and if few rows tell the noise (Student).
     """
+    m, dof = verdict.m, verdict.dof
     return GROSS * float(stdtrit(dof, RISK / (m * n_fits)) / ndtri(RISK / m))
 
 
-def _leaders(pull: Array, m: int, spare: float) -> tuple[Array, Array]:
+def _leaders(pull: Array, verdict: Verdict) -> tuple[Array, Array]:
     """Return the hardest pulls in order, and each over what chance gives the rest.
 
     That ratio is 0 until the pulls so far outweigh the rest.
     """
+    m, spare = verdict.m, verdict.spare
     cut = len(pull) - 1 - m // RARE
     pull = np.partition(pull, cut, axis=0)
     top = np.sort(pull[cut:], axis=0)[::-1]

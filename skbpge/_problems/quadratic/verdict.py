@@ -23,9 +23,9 @@ class Verdict:
     size: Any
     # The misfit of the best constant.
     constant: Any
-    # The degrees of freedom, and their share of the rows.
+    # The rows with weight, and the degrees of freedom that they leave.
+    m: int
     dof: int
-    spare: float
     # χ² over the misfit, if the noise is stated.
     chi_squared: float | None
     # Under 1 if a few rows dwarf the rest, whose misfit would not show beside them.
@@ -42,7 +42,12 @@ class Verdict:
             np.maximum(mean, 0) if rows.needs_positive else mean
         )
         dof, scale = max(m - n_real, 0), rows.chi_squared if is_stated else None
-        return cls(rows.size(), rows.value(flat), dof, dof / m, scale, floor_share)
+        return cls(rows.size(), rows.value(flat), m, dof, scale, floor_share)
+
+    @property
+    def spare(self) -> float:
+        """The share of the rows that the unknowns cannot absorb."""
+        return self.dof / self.m
 
     @property
     def n_needed(self) -> int:
@@ -53,6 +58,10 @@ class Verdict:
         """Tell whether next to nothing is left."""
         size = np.minimum(self.size, self.constant + share * self.size)
         return misfit <= share * self.floor_share * size
+
+    def shows_noise(self, misfit: Any) -> Any:
+        """Tell whether the residuals can say anything of the noise."""
+        return np.logical_not(self.is_exact(misfit)) & (self.dof > 0)
 
     def is_within_noise(self, misfit: Any) -> Any:
         """Tell whether the stated noise accounts for just what is left."""
