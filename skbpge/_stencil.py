@@ -27,6 +27,8 @@ from ._windows import Windows
 # The share of a PSF's power beyond each side of its core. More makes the core cheaper,
 # but its sharp edge then hides how alike two neighbours are.
 WINGS = 1e-5
+# A PSF is slanted if mirroring it changes a cosine between columns by this much.
+SLANT = 0.01
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,14 @@ class Stencil:
     def has_filter(self) -> bool:
         """Whether a cheap basis makes XᵀX diagonal. Cosines would miss a margin."""
         return self.boundary != "extend" or self._factors is not None
+
+    @property
+    def is_slanted(self) -> bool:
+        """Whether the basis is cosines, and the PSF is unlike its mirror image."""
+        if self.boundary != "reflect" or self._factors:
+            return False
+        mirrored = np.roll(self.overlap[::-1], 1, axis=0)
+        return bool(np.abs(self.overlap - mirrored).max() > SLANT)
 
     def as_filter(self) -> Filter:
         """Return XᵀX of the whole frame, in that basis."""
@@ -141,15 +151,24 @@ class Stencil:
         )
         return table / table.flat[0]
 
+    def places(self, columns: Array) -> Array:
+        """Return the pixel in which each column peaks: for the margin, at the edge."""
+        cells = self._cells(columns)
+        if self.boundary != "extend":
+            return cells
+        peak = np.unravel_index(np.flip(self.psf).argmax(), self.psf.shape)
+        return np.clip(cells - peak, 0, np.array(self.frame) - 1)
+
+    def depths(self, places: Array) -> Array:
+        """Return how far each pixel lies from the nearest edge."""
+        return np.minimum(places, np.subtract(self.frame, 1) - places).min(axis=-1)
+
     def alike(self, columns: Array, least: float) -> Array:
         """Return the pairs of places in ``columns`` that overlap so far, most first.
 
         On a line, the columns must ascend, and each is paired only with the next.
         """
-        cells = self._cells(columns)
-        if self.boundary == "extend":  # the margin's columns all peak at the edge
-            peak = np.unravel_index(np.flip(self.psf).argmax(), self.psf.shape)
-            cells = np.clip(cells - peak, 0, np.array(self.frame) - 1)
+        cells = self.places(columns)
         offsets = _centred(np.argwhere(self.overlap > least), self.overlap.shape)
         reach = np.abs(offsets).max(axis=0) + 0.5
         if len(reach) == 1:
@@ -158,7 +177,7 @@ class Stencil:
             period = self.frame / reach if self.boundary == "periodic" else None
             tree = KDTree(cells / reach, boxsize=period)
             pairs = tree.query_pairs(1.0, np.inf, output_type="ndarray")
-        cosines = self.overlap[tuple(self._offset(*cells[pairs.T]).T)]
+        cosines = self.overlap[tuple(self.offset(*cells[pairs.T]).T)]
         order = np.argsort(-cosines, kind="stable")
         return pairs[order[: np.count_nonzero(cosines > least)]]
 
@@ -184,7 +203,7 @@ class Stencil:
         """
         weights, size = self._framed(weights), np.array(self.psf.shape)
         lead = size - 1 if self.boundary == "extend" else size // 2
-        cells = [c[:, :1] + self._offset(c, c[:, :1]) for c in map(self._cells, groups)]
+        cells = [c[:, :1] + self.offset(c, c[:, :1]) for c in map(self._cells, groups)]
         extent = np.max([np.ptp(c, axis=1).max(axis=0) for c in cells], axis=0)
         grams = [np.empty((*g.shape, g.shape[1])) for g in groups]
         for faint, box in (False, self.core), (True, tuple(slice(0, k) for k in size)):
@@ -198,10 +217,16 @@ class Stencil:
                     gram[some] = windows.grams(places[some])
         return grams
 
+    def gram(self, weights: Array, columns: Array) -> Array:
+        """Return that matrix for one set of nearby columns, wings and all."""
+        is_faint = np.broadcast_to(True, math.prod(self.grid))
+        return self.grams(weights, [columns[None]], is_faint)[0][0]
+
     def _cells(self, columns: Array) -> Array:
         return np.stack(np.unravel_index(columns, self.grid), axis=-1)
 
-    def _offset(self, cells: Array, origins: Array) -> Array:
+    def offset(self, cells: Array, origins: Array) -> Array:
+        """Return the shortest way from each origin to its cell."""
         offset = cells - origins
         return _centred(offset, self.frame) if self.boundary == "periodic" else offset
 

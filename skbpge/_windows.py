@@ -30,7 +30,11 @@ class Windows:
     def grams(self, cells: Array) -> Array:
         """Return a matrix for each cluster of an array (clusters, members, axes)."""
         starts, (k, width, _) = cells - self.lead, cells.shape
-        corners, shapes = starts.min(axis=1), np.ptp(starts, axis=1) + self.size
+        corners, ends = starts.min(axis=1), starts.max(axis=1) + self.size
+        if self.boundary != "periodic":  # no row lies outside the frame
+            corners = np.clip(corners, 0, self.frame - 1)
+            ends = np.clip(ends, corners + 1, self.frame)
+        shapes = ends - corners
         # Clusters of like extent are done together, as many as stay in the cache.
         order = np.argsort(shapes.max(axis=1), kind="stable")
         count = 1 + int(shapes.prod(axis=1).sum()) * width // BLOCK

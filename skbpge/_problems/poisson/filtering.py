@@ -111,7 +111,7 @@ class Trust:
         # Once these steps gain so little, diagonal ones soon clear their inexactness.
         is_idle = trial.own <= self.tol**2 * misfit
         is_idle |= trial.met <= SHORTFALL * trial.own
-        is_idle |= trial.damped >= SWAMPED * trial.length
+        is_idle |= trial.damped > SWAMPED * trial.length
         self._strikes = max(self._strikes + (1 if is_idle else -1), 0)
         if n_looks >= MOST_LOOKS:
             self._strikes = STRIKES
