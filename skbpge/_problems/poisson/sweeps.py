@@ -6,6 +6,8 @@ Coasting along their drift settles the patterns that reach from one into another
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ..._costs import MEMORY
@@ -38,6 +40,8 @@ BASIS_COST = 1000
 WAVE_COST = 60
 # Spots may cost this share of the filters: more save few sweeps.
 SPOTS_SHARE = 0.5
+# Cosines alone end most fits within this many steps: fewer slow those, more the others.
+COSINE_STEPS = 24
 
 
 class Swept:
@@ -48,7 +52,6 @@ class Swept:
         self.step = 0
         self.filters: list[Filtering] = []
         self.spots = Spots(program, stencil)
-        self._waiting = [boxes_of(stencil, k) for k in range(stencil.psf.ndim + 1)]
         self._last: TurnKernel | None = None
         self._sums: Array
 
@@ -71,6 +74,10 @@ class Swept:
         before = last.swept if last else None
         self._last = TurnKernel(loss.design, bend, _due(parts), before)
         return self._last
+
+    @cached_property
+    def _waiting(self) -> list[list[Box]]:
+        return [boxes_of(self.stencil, k) for k in range(self.stencil.psf.ndim + 1)]
 
     def _build(self, point: Point) -> None:
         """Add the parts that the sweeps so far have earned."""
@@ -101,7 +108,7 @@ class Slanted(Swept):
         self.cosines = Filtered(program, stencil, tol)
 
     def __call__(self, point: Point) -> Kernel | None:
-        if self.cosines.step < PATIENCE:
+        if self.cosines.step < COSINE_STEPS:
             return self.cosines(point)
         return super().__call__(point)
 
