@@ -1,24 +1,17 @@
-"""Blurs with a margin and any PSF, whose inside, edges and corners take turns."""
+"""Blurs that no one basis holds, so that several filters take turns."""
 
 import numpy as np
 import pytest
-from helpers import IGNORE_CONVERGENCE, blurred_waves
+from helpers import IGNORE_CONVERGENCE, blurred_waves, gain_left, tilted
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import nnls
 from scipy.signal import convolve
 
 from skbpge import PoissonInverseRegressor
 from skbpge._patches import Box, Patches, boxes_of
 from skbpge._problems import newton
 from skbpge._problems.poisson import sweeps
+from skbpge._stencil import Stencil
 from skbpge.operators import Convolution
-
-
-def tilted(half, width):
-    """A PSF with wings, which is neither symmetric nor an outer product."""
-    v, u = np.mgrid[-half : half + 1, -half + 1 : half + 1] / (2 * width)
-    psf = (1 + u * u + v * v + 0.7 * u * v) ** -3.0 * (1 + 0.3 * np.tanh(u))
-    return psf / psf.sum()
 
 
 def frame(psf, shape):
@@ -29,26 +22,13 @@ def fit(X, y, *args, **settings):
     return PoissonInverseRegressor(*args, **settings).fit(X, y, background=2.0)
 
 
-def gain_left(X, y, est, weights=1.0, l1=0.0, l2=0.0):
-    """Return the share of the objective that an exact Newton step would remove."""
-    A, x = X @ np.eye(X.shape[1]), est.coef_
-    mean = A @ x + 2
-    slope = A.T @ (weights * (1 - y / mean)) + l1 + l2 * x
-    hessian = A.T * (weights * y / mean**2) @ A + l2 * np.eye(len(x))
-    hessian += 1e-10 * np.diag(hessian.diagonal() + 1e-20)
-    factor = np.linalg.cholesky(hessian)
-    target = factor.T @ x - np.linalg.solve(factor, slope)
-    move = nnls(factor.T, target, maxiter=10**5)[0] - x
-    return -(slope + hessian @ move / 2) @ move / est.objective_
-
-
 @pytest.fixture
 def built(monkeypatch):
-    """Return the parts that fits build. Small ones would get the Hessian instead."""
+    """Return the filters that fits build. Small ones would get the Hessian instead."""
     monkeypatch.setattr(newton, "SWITCH_AFTER", np.inf)
-    parts, init = [], sweeps.Part.__init__
+    parts, init = [], sweeps.Filtering.__init__
     monkeypatch.setattr(
-        sweeps.Part, "__init__", lambda *a: parts.append(a[0]) or init(*a)
+        sweeps.Filtering, "__init__", lambda *a: parts.append(a[0]) or init(*a)
     )
     return parts
 
@@ -170,3 +150,33 @@ def test_filter_that_is_mostly_damping_is_given_up(built, rng):
     y = rng.poisson(X @ (1e3 * (np.arange(54**2) > 54**2 / 2)) + 2)
     assert fit(X, y, 1e-6, penalty="l2").converged_
     assert 0 < built[0].turns < 30
+
+
+@pytest.mark.parametrize(
+    ("psf", "boundary", "expected"),
+    [
+        (np.eye(5), "reflect", True),
+        (tilted(3, 1.2), "reflect", True),
+        (tilted(3, 1.2), "periodic", False),
+        (np.eye(5) + np.eye(5)[::-1], "reflect", False),
+        (np.outer([1, 2, 5], [3, 1]), "reflect", False),
+        (np.array([1, 2, 5]), "reflect", False),
+    ],
+)
+def test_which_blurs_are_slanted(psf, boundary, expected):
+    X = Convolution(psf, (20,) * psf.ndim, boundary)
+    assert X._as_stencil().is_slanted == expected
+
+
+@pytest.mark.parametrize("penalty", [{}, {"l1": 0.05}, {"l2": 1e-7}])
+def test_slanted_reflection_gets_a_second_basis(penalty, built, monkeypatch):
+    v, u = np.mgrid[-4:5, -4:5]
+    psf = np.exp(-((u + v) ** 2) / 12 - (u - v) ** 2 / 3)
+    X, y = blurred_waves(Convolution(psf / psf.sum(), (23, 26), "reflect"))
+    name, theta = next(iter(penalty.items()), ("l1", 0.0))
+    est = fit(X, y, theta, penalty=name)
+    assert len(built) == 2
+    assert est.converged_
+    assert gain_left(X, y, est, **penalty) < 1e-6
+    monkeypatch.setattr(Stencil, "is_slanted", False)
+    assert est.n_iter_ < 0.6 * fit(X, y, theta, penalty=name).n_iter_
