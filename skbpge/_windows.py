@@ -15,7 +15,8 @@ class Windows:
     """A weighted blur, in which the column of a cell begins ``lead`` rows before it.
 
     No window ends more than ``margin`` beyond the frame or the PSF. Of one that is
-    wider than a periodic frame, the overlap of the two ends is left out.
+    wider than a periodic frame, the overlap of the two ends is left out, and so are
+    the mirror images of mirror images in a reflected one.
     """
 
     def __init__(

@@ -87,7 +87,8 @@ class Sparse(Design):
         return 4 * self.cost + min(super().gram_cost(n), self._sparse_gram_cost(n))
 
     def _sparse_gram_cost(self, n: int) -> float:
-        return product_cost(self.matrix.nnz * n / self.shape[1], self.shape[0])
+        entries = self.matrix.nnz * n / max(self.shape[1], 1)
+        return product_cost(entries, self.shape[0])
 
     def sketch(self, stride: int, single: bool) -> tuple[Sparse, int]:
         if stride > 1 and self._by_rows:

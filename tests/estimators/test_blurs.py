@@ -273,3 +273,10 @@ def test_units_do_not_matter_beside_dead_columns(rng):
     est = fit(1e18 * X, y)
     assert est.converged_
     assert est.objective_ == pytest.approx(fit(X, y).objective_, rel=1e-5)
+
+
+def test_intercept_alone_can_explain_a_blur(rng):
+    X, y = Convolution(np.ones((3, 3)) / 9, (20, 20), "periodic"), rng.poisson(900, 400)
+    est = PoissonInverseRegressor(0.9, fit_intercept=True, kernel="hessian").fit(X, y)
+    assert not est.coef_.any()
+    assert est.intercept_ == pytest.approx(y.mean())

@@ -3,13 +3,11 @@
 import numpy as np
 import pytest
 from helpers import error
-from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from skbpge import QuadraticInverseRegressor
 from skbpge._numeric import overlap
 from skbpge._problems.quadratic.links import Links
-from skbpge._problems.quadratic.starts import RankOneStarts
 from skbpge._storage.sparse import Sparse
 
 
@@ -39,24 +37,6 @@ def test_noisy_sparse_rows_end_where_their_dense_copy_does(rng):
     y = rng.poisson((X @ x) ** 2)
     a, b = (QuadraticInverseRegressor(tol=1e-7).fit(A, y) for A in (X, X.toarray()))
     assert error(a.coef_, b.coef_) < 1e-6
-
-
-@pytest.mark.parametrize("d", [200, 800], ids=["sampled", "whole"])
-def test_an_uneven_signal_needs_no_trials(d, rng, monkeypatch):
-    X, x = short_rows(rng, 20000, d, "complex")
-    x *= rng.random(d) < 0.15
-    monkeypatch.delattr(RankOneStarts, "_guesses")
-    monkeypatch.setattr(RankOneStarts, "looks_gaussian", False)
-    assert error(QuadraticInverseRegressor().fit(X, np.abs(X @ x) ** 2).coef_, x) < 1e-6
-
-
-def test_a_loose_start_on_an_uneven_signal_changes_nothing(rng, monkeypatch):
-    X, x = short_rows(rng, 20000, 800)
-    x *= np.exp(1.5 * rng.standard_normal(800))
-    y = rng.poisson(5 * (X @ x) ** 2 / np.mean((X @ x) ** 2))
-    est = QuadraticInverseRegressor().fit(X, y)
-    monkeypatch.setattr(RankOneStarts, "lucky", lambda self: iter(()))
-    assert_array_equal(est.coef_, QuadraticInverseRegressor().fit(X, y).coef_)
 
 
 def test_a_sample_does_not_hide_a_group(rng):

@@ -65,11 +65,13 @@ class Swept:
         step, self.step = self.step, self.step + 1
         if step == newton.next_refit(step - 1):
             self._sums = curvature_sums(self.program, self.stencil, point)
+            for part in self.filters:
+                part.rescale(self._sums)
         self._build(point)
-        for part in self.filters:
-            part.sums = self._sums
         self.spots.budget = SPOTS_SHARE * sum(part.cost for part in self.filters)
-        parts = [*self.filters, *[self.spots] * (step >= PATIENCE)]
+        parts: list[Part] = [*self.filters]
+        if step >= PATIENCE:
+            parts.append(self.spots)
         bend = safe_curvature(loss.likelihood, point.z)
         before = last.swept if last else None
         self._last = TurnKernel(loss.design, bend, _due(parts), before)
@@ -92,8 +94,9 @@ class Swept:
     def _add(
         self, point: Point, blur: Filter, cells: Array, owns: Array, entries: int = 0
     ) -> None:
-        parts = blur, cells, owns, entries
-        self.filters.append(Filtering(self.program, self.stencil, point, *parts))
+        part = Filtering(self.program, self.stencil, point, blur, cells, owns, entries)
+        part.rescale(self._sums)
+        self.filters.append(part)
 
 
 class Slanted(Swept):
@@ -126,8 +129,6 @@ class Slanted(Swept):
 class Filtering(Part):
     """A filter on some cells, with what its steps hand on from sweep to sweep."""
 
-    sums: Array  # of the curvature, in all the columns
-
     def __init__(
         self,
         program: Program,
@@ -146,10 +147,13 @@ class Filtering(Part):
         rounds = WAVE_COST * len(cells) + 2 * entries
         self.cost = ROUNDS * rounds + newton.iteration_cost(program.loss.design)
 
+    def rescale(self, sums: Array) -> None:
+        """Fit the filter to the curvature, given its sum over each column."""
+        self.scale = scale_of(self.blur, sums[self.cells])
+
     def turn(self, model: Model) -> Trial:
         """Move these unknowns, and adapt the damping to the curvature met."""
-        cells, live = self.cells, self.live
-        scale = scale_of(self.blur, self.sums[cells])
+        cells, live, scale = self.cells, self.live, self.scale
         h = FilteredKernel(self.blur, scale, self.damping.values(), live, self.state)
         start = model.x[cells]
         end = h.step(start, model.gradient[cells], model.size, self.g)

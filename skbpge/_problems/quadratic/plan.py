@@ -144,8 +144,10 @@ class Plan:
         """Start from a sample of the rows, unless the others contradict it."""
         assert self._sample is not None
         starts = RankOneStarts(self._sample, y, None, rng, self.is_rugged)
+        if not starts.looks_gaussian:
+            return
         floor = EXACT * np.mean(self.weights * y * y)
-        for start in starts.likeliest() if starts.looks_gaussian else starts.lucky():
+        for start in starts.likeliest():
             z = self.model.transform(start.x)
             errors = self.weights * abs2(abs2(z) - y)
             if not errors.mean() <= 3 * errors[:: self._sample.stride].mean() + floor:

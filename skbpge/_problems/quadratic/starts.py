@@ -1,17 +1,15 @@
 """Starts for intensities of a linear X, a problem that is not convex."""
 
-import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from itertools import count, islice
+from itertools import count
 
 import numpy as np
 
 from ..._numeric import TINY, Array, abs2, inner
 from ..._storage.implicit import PROBES
-from ..._storage.sparse import Sparse
 from ...engine import DiagonalKernel, Result
 from ...engine._convex import Net
 from .frame import Frame, Start, random_vector
@@ -27,8 +25,6 @@ PLENTY = 3
 # Kaczmarz's method has found the signal if it leaves this share of a constant's misfit.
 # A random x leaves about twice as much; less would refuse dim counts.
 FOUND = 0.3
-# Where the intensities are not Gaussian, its wrong minima can leave twice this share.
-CLOSE = 0.015
 # Rows whose powers have this mean square, over their squared mean, make any loss rugged
 # through the bright ones. Less would count the chance lengths of sparse rows.
 UNLIKE = 1.5
@@ -75,8 +71,6 @@ class RankOneStarts(RoughFits):
     def dense(self) -> Iterator[Start]:
         """Yield starts for a dense signal without end, the likeliest first."""
         frame = self.frame
-        if not self.looks_gaussian:
-            yield from self.lucky()
         likely = self._if_gaussian() if self.looks_gaussian else self._by_trial()
         yield next(likely)
         if frame.whitening:  # in dim light, dark rows mislead the middle loss
@@ -104,7 +98,7 @@ class RankOneStarts(RoughFits):
         yield from self.quick()
         yield self.rough(self._spectral)
 
-    def quick(self, share: float = FOUND) -> Iterator[Start]:
+    def quick(self) -> Iterator[Start]:
         """Yield Kaczmarz's starts, if X has rows to spare, and they succeed."""
         frame, model, design = self.frame, self.model, self.model.design
         is_ample = frame.count >= PLENTY * model.n_real
@@ -113,7 +107,7 @@ class RankOneStarts(RoughFits):
         if not (frame.matrices and is_ample and can_turn and self.mean > 0):
             return
         spread = 1 - self.evenness
-        found = share * spread
+        found = FOUND * spread
         # A second run ends where the first did, and so confirms it without a fit.
         for _ in range(2):
             x, miss = self._projected(found)
@@ -124,17 +118,6 @@ class RankOneStarts(RoughFits):
                 yield self.rough(x)
                 return
             yield replace(self._charged(x), is_scattered=True)
-
-    def lucky(self) -> Iterator[Start]:
-        """Yield Kaczmarz's start for a sparse X, but only if it fits closely.
-
-        Short rows of an uneven signal do not look Gaussian, though they may be.
-        """
-        if isinstance(self.model.design, Sparse) and self.model.reference is None:
-            # A twin leaves the later starts as they would be without this one.
-            twin = copy.copy(self)
-            twin.rng = copy.deepcopy(self.rng)
-            yield from islice(twin.quick(CLOSE), 1)
 
     def _needs_rough_fit(self) -> bool:
         """Tell whether Kaczmarz's end may be too far off for the loss itself."""
