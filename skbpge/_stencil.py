@@ -121,6 +121,11 @@ class Stencil:
         mode = "wrap" if self.boundary == "periodic" else "reflect"
         return ndimage.gaussian_filter(image, widths, mode=mode)
 
+    def dips(self, slopes: Array) -> Array:
+        """Return a mask of the unknowns whose slope is negative, and lowest locally."""
+        image = slopes.reshape(self.grid)
+        return ((image < 0) & (image == ndimage.minimum_filter(image, 3))).ravel()
+
     def _framed(self, values: Array) -> Array:
         """Add up the values of the rows in their pixels."""
         if self.rows is not None:

@@ -1,7 +1,7 @@
 """Independent references: nothing here uses the package's own formulae."""
 
 import numpy as np
-from scipy.optimize import minimize, nnls
+from scipy.optimize import minimize
 from scipy.sparse.linalg import LinearOperator
 from scipy.special import kl_div
 
@@ -174,16 +174,3 @@ def tilted(half, width):
     v, u = np.mgrid[-half : half + 1, -half + 1 : half + 1] / (2 * width)
     psf = (1 + u * u + v * v + 0.7 * u * v) ** -3.0 * (1 + 0.3 * np.tanh(u))
     return psf / psf.sum()
-
-
-def gain_left(X, y, est, weights=1.0, l1=0.0, l2=0.0):
-    """Return the share of the objective that an exact Newton step would remove."""
-    A, x = X @ np.eye(X.shape[1]), est.coef_
-    mean = A @ x + 2
-    slope = A.T @ (weights * (1 - y / mean)) + l1 + l2 * x
-    hessian = A.T * (weights * y / mean**2) @ A + l2 * np.eye(len(x))
-    hessian += 1e-10 * np.diag(hessian.diagonal() + 1e-20)
-    factor = np.linalg.cholesky(hessian)
-    target = factor.T @ x - np.linalg.solve(factor, slope)
-    move = nnls(factor.T, target, maxiter=10**5)[0] - x
-    return -(slope + hessian @ move / 2) @ move / est.objective_

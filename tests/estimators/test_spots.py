@@ -78,8 +78,8 @@ def test_large_stamp_gets_small_spots(monkeypatch):
 def test_spots_save_sweeps_of_a_wide_margin(monkeypatch):
     X, y = blurred_waves(Convolution(tilted(10, 1.0), (40, 44)))
     est = fit(X, y)
-    monkeypatch.setattr(sweeps, "PATIENCE", np.inf)
-    monkeypatch.setattr(sharpening, "PATIENCE", np.inf)
+    monkeypatch.setattr(sweeps, "SPOTS_AFTER", np.inf)
+    monkeypatch.setattr(sharpening, "SPOTS_AFTER", np.inf)
     other = fit(X, y)
     assert est.converged_
     assert est.n_iter_ < 0.8 * other.n_iter_
@@ -97,7 +97,7 @@ def test_diagonal_steps_call_on_a_spot_only_for_a_local_error(is_local, monkeypa
         start += 50 * np.cos(np.pi * np.indices((32, 32)).sum(axis=0) * 5 / 8)
     settings = {"init": start.ravel(), "callback": lambda state: state.n_iter == 120}
     est = fit(X, X @ truth + 2, **settings)
-    monkeypatch.setattr(sharpening, "PATIENCE", np.inf)
+    monkeypatch.setattr(sharpening, "SPOTS_AFTER", np.inf)
     other = fit(X, X @ truth + 2, **settings)
     assert (np.diff(est.history_["objective"]) <= 1e-9).all()
     if is_local:

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import IGNORE_CONVERGENCE, blurred_waves, gain_left, tilted
+from helpers import IGNORE_CONVERGENCE, blurred_waves, tilted
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import nnls
 from scipy.signal import convolve
 
 from skbpge import PoissonInverseRegressor
@@ -20,6 +21,19 @@ def frame(psf, shape):
 
 def fit(X, y, *args, **settings):
     return PoissonInverseRegressor(*args, **settings).fit(X, y, background=2.0)
+
+
+def gain_left(X, y, est, weights=1.0, l1=0.0, l2=0.0):
+    """Return the share of the objective that an exact Newton step would remove."""
+    A, x = X @ np.eye(X.shape[1]), est.coef_
+    mean = A @ x + 2
+    slope = A.T @ (weights * (1 - y / mean)) + l1 + l2 * x
+    hessian = A.T * (weights * y / mean**2) @ A + l2 * np.eye(len(x))
+    hessian += 1e-10 * np.diag(hessian.diagonal() + 1e-20)
+    factor = np.linalg.cholesky(hessian)
+    target = factor.T @ x - np.linalg.solve(factor, slope)
+    move = nnls(factor.T, target, maxiter=10**5)[0] - x
+    return -(slope + hessian @ move / 2) @ move / est.objective_
 
 
 @pytest.fixture

@@ -7,7 +7,6 @@ that lie apart are only loosely tied, and momentum soon settles what is between 
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
 from ..._filters import FAINT
 from ..._numeric import TINY, Array
@@ -109,9 +108,8 @@ class Clustered:
     def _moving(self, point: Point) -> Array:
         """Return the non-zeros, and the zeros that want to rise most, locally."""
         is_zero = point.x == 0
-        slopes = np.reshape(self.program.slopes(point) * is_zero, self.stencil.grid)
-        enters = (slopes < 0) & (slopes == ndimage.minimum_filter(slopes, 3))
-        return np.flatnonzero((enters.ravel() | ~is_zero) & (self.program.sums > 0))
+        enters = self.stencil.dips(self.program.slopes(point) * is_zero)
+        return np.flatnonzero((enters | ~is_zero) & (self.program.sums > 0))
 
 
 def _linked(n: int, pairs: Array, most: int) -> Array:

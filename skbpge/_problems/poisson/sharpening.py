@@ -14,7 +14,7 @@ from .. import newton
 from .clusters import Clustered
 from .filtering import Filtered
 from .first_order import Diagonal, safe_curvature
-from .spots import PATIENCE, Spots
+from .spots import SPOTS_AFTER, Spots
 from .sweeps import Slanted, Swept
 from .turns import TurnKernel
 
@@ -54,7 +54,7 @@ class _Choice:
         self._suppliers: list[Supplier] | None = None
         self._spots: Spots | None = None
         # Steps in a row without a filter, and the one at which to look for a spot.
-        self._run, self._due = 0, PATIENCE
+        self._run, self._due = 0, SPOTS_AFTER
 
     def _suppliers_from(self, x: Array) -> list[Supplier]:
         program = self.plain.program
@@ -64,7 +64,7 @@ class _Choice:
         suppliers: list[Supplier] = [Clustered(program, stencil)]
         if stencil.psf.ndim <= 2:  # in a volume, a spot is hardly wider than the PSF
             self._spots = Spots(program, stencil)
-        if stencil.is_slanted and has_boxes(stencil):
+        if has_boxes(stencil) and stencil.is_slanted:
             suppliers.append(Slanted(program, stencil, self.tol))
         elif stencil.has_filter:
             suppliers.append(Filtered(program, stencil, self.tol))
@@ -94,6 +94,6 @@ class _Choice:
         self._run = (self._run + 1) * is_run
         if self._run < self._due:
             return False
-        self._due = self._run + max(PATIENCE // 2, self._run // 4)
+        self._due = self._run + max(SPOTS_AFTER // 2, self._run // 4)
         slopes = np.abs(self.plain.program.slopes(point))
         return int(np.count_nonzero(slopes > slopes.max() / 2)) <= FEW

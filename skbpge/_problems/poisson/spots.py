@@ -10,7 +10,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
 
 from ..._costs import CALL_COST, GEMM_COST, MEMORY
 from ..._numeric import TINY, Array
@@ -23,7 +22,7 @@ from .program import FAINTEST, Program
 from .turns import Model, Part
 
 # Steps of one kind that end most fits. Fewer call on spots for no need.
-PATIENCE = 16
+SPOTS_AFTER = 16
 # The most unknowns of a spot: more save turns, and each turn costs their square.
 MEMBERS = 250
 # Depth into the frame counts this many times as far, as a margin's columns are long and
@@ -36,8 +35,10 @@ APART = 1.5
 class Spots(Part):
     """Solves the model exactly around its steepest slopes, while ``budget`` lasts."""
 
-    def __init__(self, program: Program, stencil: Stencil, budget: float = 0.0) -> None:
-        self.program, self.stencil, self.budget = program, stencil, budget
+    budget = 0.0  # which allows one spot
+
+    def __init__(self, program: Program, stencil: Stencil) -> None:
+        self.program, self.stencil = program, stencil
         most_rows = np.minimum(3 * np.array(stencil.psf.shape), stencil.frame).prod()
         self.most = min(MEMBERS, MEMORY // int(most_rows) + 1)
 
@@ -78,9 +79,7 @@ class Spots(Part):
         """Yield the members of separate spots, steepest first, each from its centre."""
         stencil, live = self.stencil, self.program.is_resolved
         slope = slope / self.program.price * live
-        low = (slope * (x == 0)).reshape(stencil.grid)
-        enters = (low < 0) & (low == ndimage.minimum_filter(low, 3))
-        index = np.flatnonzero(((x > 0) & live) | enters.ravel())
+        index = np.flatnonzero(((x > 0) & live) | stencil.dips(slope * (x == 0)))
         places = stencil.places(index)
         depths = stencil.depths(places) * (stencil.boundary == "extend")
         heat = self._heat(places, slope[index] ** 2)

@@ -22,7 +22,7 @@ from .. import newton
 from .filtering import Damping, Filtered, Trial, Trust, curvature_sums, scale_of
 from .first_order import safe_curvature
 from .program import Program
-from .spots import PATIENCE, Spots
+from .spots import SPOTS_AFTER, Spots
 from .turns import Model, Part, TurnKernel
 
 # A part rests while its gain for its cost is under this share of the best.
@@ -70,7 +70,7 @@ class Swept:
         self._build(point)
         self.spots.budget = SPOTS_SHARE * sum(part.cost for part in self.filters)
         parts: list[Part] = [*self.filters]
-        if step >= PATIENCE:
+        if step >= SPOTS_AFTER:
             parts.append(self.spots)
         bend = safe_curvature(loss.likelihood, point.z)
         before = last.swept if last else None
