@@ -273,7 +273,9 @@ class Poisson(Likelihood):
         is_deep = s < self._deep
         if not (self._is_cautious and is_deep.any()):
             return False
-        return (is_deep & (2 * self.mean(s) < self.mean(base))).any(axis=0)
+        at = np.flatnonzero(is_deep)  # few, so gathering them beats whole passes
+        is_deep.put(at, 2 * s.take(at) + self._offset.take(at) < base.take(at))
+        return is_deep.any(axis=0)
 
     def is_starved(self, s: Array) -> Any:
         """Tell whether a mean is so far below its count that Newton's step fails."""

@@ -90,12 +90,15 @@ class Stacked:
         later rounds stop at the first zero on the way, which always descends.
         """
         result, left = np.empty_like(y), np.arange(y.shape[1])
-        part, free = self, y > 0
+        # Guess a zero wherever the entry's own Newton step would end on one.
+        part, free = self, (y > 0) & (slope < self.diagonal() * y)
         for turn in range(PATIENCE):
             if len(left) <= 4:  # too few to share the overhead of a round
                 break
             x = y * free
-            x -= part.solve(slope + part.times(x - y) if turn else slope, free)
+            x -= part.solve(
+                slope + part.times(x - y) if (x != y).any() else slope, free
+            )
             leaves = x < 0
             enters = ~leaves.any(axis=0) & ~free & (slope + part.times(x - y) < 0)
             if turn >= BOLD_ROUNDS:

@@ -17,7 +17,9 @@ from .certificate import optimality
 from .first_order import LEAST_CURVATURE
 
 # Multiplicative steps that shape the start. Each costs a tenth of a Newton step.
-SHAPING_STEPS = 10
+SHAPING_STEPS = 9
+# Momentum multiplies an entry by at most this: more gets further, and overshoots.
+FASTEST_GROWTH = 2.0
 
 
 class SmallMatrix(NamedTuple):
@@ -92,9 +94,18 @@ class PoissonBatch(Batch):
         return Point(self, np.where(is_starved, nudged, x))
 
     def default_start(self) -> Point:
-        """Return the unit, with its flux moved to the columns that the data favour."""
+        """Return the unit, with its flux moved to the columns that the data favour.
+
+        These are EM's steps, and each entry gathers momentum until it turns round.
+        """
         x, matrix = self.unit.copy(), self.X.matrix
-        for _ in range(SHAPING_STEPS):
-            x *= matrix.T @ self.likelihood.pull(matrix @ x)
-            x /= self.price
+        factor = np.ones_like(x)
+        for step in range(SHAPING_STEPS):
+            last, factor = factor, matrix.T @ self.likelihood.pull(matrix @ x)
+            factor /= self.price
+            # The first step is a leap, and the last takes back what overshot.
+            if 1 < step < SHAPING_STEPS - 1:
+                factor += (last - 1) * ((last > 1) == (factor > 1))
+                np.clip(factor, 1 / FASTEST_GROWTH**2, FASTEST_GROWTH, out=factor)
+            x *= factor
         return Point(self, x)
