@@ -1,6 +1,6 @@
 """``history_`` for many right-hand sides."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,11 @@ class Histories(Sequence[dict[str, Array]]):
         end = int(self._ends[index])
         rows = slice(end - int(self._lengths[index]), end)
         return {name: column[rows] for name, column in self._table.items()}
+
+    def __iter__(self) -> Iterator[dict[str, Array]]:
+        ends = self._ends.tolist()
+        for rows in map(slice, [0, *ends], ends):
+            yield {name: column[rows] for name, column in self._table.items()}
 
     def __repr__(self) -> str:
         return f"<{len(self)} histories>"

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
+from functools import lru_cache
+
 import numpy as np
 
 from .._numeric import PATIENCE, Array
-from ._subproblem import nonnegative_step
+from ._subproblem import block, nonnegative_step, solver
 
 # Up to this size, arithmetic across the matrices beats a LAPACK call for each.
-TINY_MATRIX = 12
+SMALL_MATRIX = 32
 # Rounds that drop all negative entries at once: more suit many unknowns, or swing.
 BOLD_ROUNDS = 6
 
@@ -16,7 +19,7 @@ BOLD_ROUNDS = 6
 class Stacked:
     """Matrices of shape (k, n, n). Vectors are the k columns of an (n, k) array.
 
-    Tiny matrices lie in memory with k last, so that each entry is one long vector.
+    Small matrices lie in memory with k last, so that each entry is one long vector.
     """
 
     def __init__(self, matrices: Array) -> None:
@@ -24,17 +27,17 @@ class Stacked:
 
     @classmethod
     def combined(cls, table: Array, weights: Array) -> Stacked:
-        """Return Σᵢ weights[i, k] table[i], for a table of shape (m, n, n)."""
-        m, n, _ = table.shape
-        flat = table.reshape(m, n * n)
-        if n <= TINY_MATRIX:
-            return cls((flat.T @ weights).reshape(n, n, -1).transpose(2, 0, 1))
-        return cls((weights.T @ flat).reshape(-1, n, n))
+        """Return Σᵢ weights[i, k] table[i], for a table of ``outer_products``."""
+        n = math.isqrt(2 * table.shape[1])
+        places = _places(n)
+        if n <= SMALL_MATRIX:
+            return cls((table.T @ weights).take(places, 0).transpose(2, 0, 1))
+        return cls((weights.T @ table).take(places, 1))
 
     @property
     def _is_across(self) -> bool:
         k, n, _ = self.matrices.shape
-        return n <= TINY_MATRIX and k > n * n
+        return n <= SMALL_MATRIX and k > 3 * n
 
     def diagonal(self) -> Array:
         """Return a writable view of the diagonals."""
@@ -64,22 +67,12 @@ class Stacked:
         """Solve each system on its ``free`` entries, with zeros for the others."""
         if self._is_across:
             return _eliminate(self.matrices.transpose(1, 2, 0), b, free)
-        if free is None or free.all():
-            return np.linalg.solve(self.matrices, b.T[:, :, None])[:, :, 0].T
-        # Gather the free entries first, and pad the smaller systems with the identity.
-        (n, k), size = b.shape, max(int(free.sum(axis=0).max()), 1)
-        order = np.argsort(~free.T, axis=1, kind="stable")[:, :size]
-        each = np.arange(k)[:, None]
-        used, rows = free.T[each, order], (each * n + order) * n
-        part = np.ascontiguousarray(self.matrices).take(
-            rows[:, :, None] + order[:, None]
-        )
-        part *= used[:, :, None] & used[:, None]
-        np.einsum("kii->ki", part)[...] += ~used
-        x = np.zeros((k, n))
-        x[each, order] = np.linalg.solve(part, (b.T[each, order] * used)[:, :, None])[
-            ..., 0
-        ]
+        x = np.zeros(b.shape[::-1])
+        for k, (matrix, own) in enumerate(zip(self.matrices, b.T, strict=True)):
+            if free is None:
+                x[k] = solver(matrix)(own)
+            elif (index := free[:, k].nonzero()[0]).size:
+                x[k, index] = solver(block(matrix, index))(own[index])
         return x.T
 
     def nonnegative_step(self, y: Array, slope: Array) -> Array:
@@ -117,6 +110,24 @@ class Stacked:
         return result
 
 
+def outer_products(a: Array, b: Array) -> Array:
+    """Return the upper triangle of each aᵢbᵢᵀ, as one row."""
+    m, n = a.shape
+    table = np.empty((n * (n + 1) // 2, m))
+    a, b = np.ascontiguousarray(a.T), np.ascontiguousarray(b.T)
+    for j, start in enumerate(_places(n).diagonal()):
+        np.multiply(a[j], b[j:], out=table[start : start + n - j])
+    return table.T
+
+
+@lru_cache(4)
+def _places(n: int) -> Array:
+    """Return where each entry of a symmetric matrix lies in its upper triangle."""
+    places, upper = np.empty((n, n), int), np.triu_indices(n)
+    places[upper] = places.T[upper] = np.arange(len(upper[0]))
+    return places
+
+
 def _to_first_zero(x: Array, aim: Array) -> tuple[Array, Array]:
     """Move each column towards its aim while x ≥ 0; return x, and what stopped it."""
     is_out = aim < 0
@@ -126,17 +137,17 @@ def _to_first_zero(x: Array, aim: Array) -> tuple[Array, Array]:
 
 
 def _eliminate(matrices: Array, b: Array, free: Array | None) -> Array:
-    """Solve (n, n, k) systems by Gauss's elimination on their upper triangles."""
-    n, rows, x = len(b), [matrices[i, i:].copy() for i in range(len(b))], b.copy()
-    for j, row in enumerate(rows):
+    """Solve (n, n, k) systems by Crout's elimination on their upper triangles."""
+    n, k = b.shape
+    rows, inverses = np.empty((n, n + 1, k)), np.empty((n, k))
+    for j in range(n):
+        row, above = rows[j, j:], rows[:j, j:]
+        row[:-1], row[-1] = matrices[j, j:], b[j]
+        if j:
+            row -= np.einsum("pk,pik->ik", above[:, 0] * inverses[:j], above)
         # An entry that is not free has an infinite pivot.
-        inverse = (1.0 if free is None else free[j]) / row[0]
-        factors = row[1:] * inverse
-        for i in range(j + 1, n):
-            rows[i] -= factors[i - j - 1] * row[i - j :]
-        x[j + 1 :] -= factors * x[j]
-        x[j] *= inverse
-        rows[j] = factors
+        np.divide(1.0 if free is None else free[j], row[0], out=inverses[j])
+    x = rows[:, n] * inverses
     for j in range(n - 2, -1, -1):
-        x[j] -= np.einsum("ik,ik->k", rows[j], x[j + 1 :])
+        x[j] -= np.einsum("ik,ik->k", rows[j, j + 1 : n], x[j + 1 :]) * inverses[j]
     return x

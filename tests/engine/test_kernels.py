@@ -14,7 +14,7 @@ from skbpge.engine import (
     HessianKernel,
     QuarticKernel,
 )
-from skbpge.engine._stacked import Stacked
+from skbpge.engine._stacked import Stacked, outer_products
 from skbpge.engine._subproblem import _by_descent, nonnegative_step
 
 RNG = np.random.default_rng(0)
@@ -148,7 +148,7 @@ def test_stacked_steps_on_collinear_columns_need_no_fallback(n, monkeypatch):
     rng, k, singly = np.random.default_rng(n), 2000, []
     X = np.exp(-np.linspace(0, 10, 40)[:, None] / np.geomspace(0.3, 6, n))
     y, counts = rng.random((n, k)), rng.poisson(1.0, (40, k))
-    matrices = Stacked.combined(X[:, :, None] * X[:, None], counts / (X @ y) ** 2)
+    matrices = Stacked.combined(outer_products(X, X), counts / (X @ y) ** 2)
     matrices.diagonal()[...] *= 1 + 1e-4
     slope = X.T @ (1 - counts / (X @ y)) * rng.uniform(0, 0.1, k)
     monkeypatch.setattr(

@@ -11,7 +11,7 @@ from ..._likelihoods import Poisson
 from ..._numeric import EPS, Array, total
 from ...engine import Point
 from ...engine._convex import Net
-from ...engine._stacked import Stacked
+from ...engine._stacked import Stacked, outer_products
 from ..batch import Batch
 from .certificate import optimality
 from .first_order import LEAST_CURVATURE
@@ -33,7 +33,7 @@ class SmallMatrix(NamedTuple):
     def of(cls, matrix: Array, live: Array) -> SmallMatrix:
         """Keep the live columns."""
         matrix = np.ascontiguousarray(matrix[:, live])
-        return cls(live, matrix, matrix[:, :, None] * matrix[:, None])
+        return cls(live, matrix, outer_products(matrix, matrix))
 
 
 @dataclass

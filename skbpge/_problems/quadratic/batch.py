@@ -13,7 +13,7 @@ from ..._likelihoods import Amplitude, Likelihood
 from ..._numeric import EPS, SAMPLE, TINY, Array, norm, total
 from ...engine import Point
 from ...engine._convex import Net
-from ...engine._stacked import Stacked
+from ...engine._stacked import Stacked, outer_products
 from ..base import MISFIT_FLOOR, Settings, Solutions
 from ..batch import FEWEST, Batch, solve_batch
 from .faint import faint_power
@@ -48,10 +48,9 @@ class RealRows(NamedTuple):
         if is_complex:
             X = np.stack([X, 1j * X], axis=-1).reshape(len(X), -1)
         rows = [X.real, X.imag] if X.dtype.kind == "c" else [X]
-        pairs = [a[:, :, None] * a[:, None] for a in rows]
+        pairs = [outer_products(a, a) for a in rows]
         if len(rows) == 2:
-            cross = rows[0][:, :, None] * rows[1][:, None]
-            pairs.append(cross + cross.transpose(0, 2, 1))
+            pairs.append(outer_products(*rows) + outer_products(*rows[::-1]))
         return cls(np.concatenate(rows), len(rows), np.concatenate(pairs))
 
     def square(self, z: Array) -> Array:
