@@ -35,7 +35,7 @@ def block_size(design: Design, n: int, term: Term, settings: Settings) -> int:
     """Return how many right-hand sides of n real unknowns to take at once."""
     m = design.shape[0]
     is_plain = settings.is_automatic and term.is_net and not settings.callback
-    is_small = m * n * n <= 32*LARGE and (n <= newton.FEW_UNKNOWNS or n <= m)
+    is_small = m * n * n <= 32 * LARGE and (n <= newton.FEW_UNKNOWNS or n <= m)
     size = min(BLOCK // m, LARGE // (n * n))
     return size if is_plain and is_small and design.stored and size >= FEWEST else 1
 

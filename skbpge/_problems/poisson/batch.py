@@ -16,11 +16,6 @@ from ..batch import Batch
 from .certificate import optimality
 from .first_order import LEAST_CURVATURE
 
-# Multiplicative steps that shape the start. Each costs a tenth of a Newton step.
-SHAPING_STEPS = 9
-# Momentum multiplies an entry by at most this: more gets further, and overshoots.
-FASTEST_GROWTH = 2.0
-
 
 class SmallMatrix(NamedTuple):
     """The columns of X that see something, and each row's outer product."""
@@ -92,20 +87,3 @@ class PoissonBatch(Batch):
         if is_starved.any():
             is_starved &= rows.value(self.transform(nudged)) < rows.value(z)
         return Point(self, np.where(is_starved, nudged, x))
-
-    def default_start(self) -> Point:
-        """Return the unit, with its flux moved to the columns that the data favour.
-
-        These are EM's steps, and each entry gathers momentum until it turns round.
-        """
-        x, matrix = self.unit.copy(), self.X.matrix
-        factor = np.ones_like(x)
-        for step in range(SHAPING_STEPS):
-            last, factor = factor, matrix.T @ self.likelihood.pull(matrix @ x)
-            factor /= self.price
-            # The first step is a leap, and the last takes back what overshot.
-            if 1 < step < SHAPING_STEPS - 1:
-                factor += (last - 1) * ((last > 1) == (factor > 1))
-                np.clip(factor, 1 / FASTEST_GROWTH**2, FASTEST_GROWTH, out=factor)
-            x *= factor
-        return Point(self, x)

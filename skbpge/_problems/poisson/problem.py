@@ -21,6 +21,7 @@ from .certificate import dual_gap
 from .geometry import LiveBurgKernel
 from .program import PoissonLoss, Program
 from .rays import Rays, rays_of
+from .shaping import shaped
 from .working_set import descend
 
 # The signal is taken to be at least this share of the counts, and on a grid an unknown
@@ -141,7 +142,9 @@ class PoissonProblem:
         loss, left_out = self.batch(task, term)
         live = loss.X.live
         if task.start is None:
-            start = loss.default_start()
+            start = Point(
+                loss, shaped(loss.X.matrix, loss.likelihood, loss.unit, loss.price)
+            )
         else:
             x = task.start.T[live] * (loss.unit > 0)
             if len(live) > self.n_features and not task.is_warm:
