@@ -31,13 +31,15 @@ FEWEST = 6
 REASONS = np.array(["optimality", "stalled", "max_iter"])
 
 
-def block_size(design: Design, n: int, term: Term, settings: Settings) -> int:
-    """Return how many right-hand sides of n real unknowns to take at once."""
-    m = design.shape[0]
-    is_plain = settings.is_automatic and term.is_net and not settings.callback
-    is_small = m * n * n <= 32 * LARGE and (n <= newton.FEW_UNKNOWNS or n <= m)
-    size = min(BLOCK // m, LARGE // (n * n))
-    return size if is_plain and is_small and design.stored and size >= FEWEST else 1
+def is_plain(design: Design, term: Term, settings: Settings) -> bool:
+    """Tell whether a batch can honour these settings, if X is small enough."""
+    is_default = settings.is_automatic and not settings.callback
+    return is_default and term.is_net and bool(design.stored)
+
+
+def block_size(m: int, n: int) -> int:
+    """Return how many right-hand sides of m rows and n real unknowns fit the cache."""
+    return min(BLOCK // m, LARGE // (n * n))
 
 
 def as_columns(values: Any) -> Any:

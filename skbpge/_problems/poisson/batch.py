@@ -1,4 +1,4 @@
-"""Many vectors of counts against one small X."""
+"""Many vectors of counts against one X of small or moderate size."""
 
 from __future__ import annotations
 
@@ -7,14 +7,32 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._costs import LARGE, MEMORY
 from ..._likelihoods import Poisson
 from ..._numeric import EPS, Array, total
 from ...engine import Point
 from ...engine._convex import Net
 from ...engine._stacked import Stacked, outer_products
-from ..batch import Batch
+from ..batch import FEWEST, Batch, block_size
 from .certificate import optimality
 from .first_order import LEAST_CURVATURE
+
+# The largest X of a batch. Beyond it single fits win, which sample the rows or keep a
+# working set of the columns.
+MOST_ROWS, MOST_UNKNOWNS = 2**14, 2**8
+# The least block: more repay the making of its table better, and take more memory.
+LEAST_BLOCK = 64
+
+
+def columns_at_once(m: int, n: int) -> int:
+    """Return the size of a block, or 1 if X is too large for a batch."""
+    is_moderate = m <= MOST_ROWS and n <= MOST_UNKNOWNS and m * n * n <= 2 * MEMORY
+    return max(block_size(m, n), LEAST_BLOCK) if is_moderate else 1
+
+
+def fewest_columns(m: int, n: int) -> int:
+    """Return how many right-hand sides repay the table."""
+    return max(FEWEST, m * n * n // LARGE)
 
 
 class SmallMatrix(NamedTuple):

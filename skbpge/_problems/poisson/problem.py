@@ -16,7 +16,7 @@ from ...engine._convex import Net, closed_form
 from .. import batch
 from ..base import Settings, Solutions, Task
 from ..term import Term, projected
-from .batch import PoissonBatch, SmallMatrix
+from .batch import PoissonBatch, SmallMatrix, columns_at_once, fewest_columns
 from .certificate import dual_gap
 from .geometry import LiveBurgKernel
 from .program import PoissonLoss, Program
@@ -84,12 +84,12 @@ class PoissonProblem:
 
     def block_size(self, term: Term, settings: Settings) -> int:
         """Return how many right-hand sides ``solve`` takes at once."""
-        size = batch.block_size(self.design, len(self.sums), term, settings)
-        return size if self.sums.any() else 1
+        is_plain = batch.is_plain(self.design, term, settings) and self.sums.any()
+        return columns_at_once(*self.design.shape) if is_plain else 1
 
     def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
         """Minimise the objective."""
-        if len(task) >= batch.FEWEST:
+        if len(task) >= fewest_columns(*self.design.shape):
             return self._solve_batch(task, term, settings)
         return Solutions.joined([self._solve(one, term, settings) for one in task])
 
@@ -119,13 +119,11 @@ class PoissonProblem:
             )
         return Solutions.of(result, dual_gap=gap, left_out=left_out)
 
-    @cached_property
-    def _small(self) -> SmallMatrix:
-        return SmallMatrix.of(self.design.as_array(), self.sums > 0)
-
     def batch(self, task: Task, term: Term) -> tuple[PoissonBatch, Array]:
         """Return the losses of several right-hand sides, and the rows left out."""
-        X, sums = self._small, self.sums[self._small.live, None]
+        # Made anew each time, as every fold of a search would hold its own table.
+        X = SmallMatrix.of(self.design.as_array(), self.sums > 0)
+        sums = self.sums[X.live, None]
         task, left_out = self.explained(task, X.matrix.max(axis=1) == 0)
         net: Any = term.convex(len(X.live), nonnegative=True)
         l1, l2 = (

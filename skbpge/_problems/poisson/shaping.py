@@ -24,7 +24,7 @@ def shaped(matrix: Array, rows: Poisson, unit: Array, price: Array) -> Array:
     X = matrix / dearest.T
     top = X.max(axis=1, keepdims=True) + TINY
     parts = (
-        X / top * (X > LEAST * top),
+        X / top * (LEAST * top < X),
         rows.counts / size,
         rows.mean(np.zeros(1)) / top / size,
         unit * dearest / size,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._costs import CALL_COST
+from ..._costs import CALL_COST, LARGE
 from ..._likelihoods import LIKELIHOODS, Poisson
 from ..._numeric import Array, abs2, as_real
 from ..._storage.design import Design
@@ -17,6 +17,7 @@ from ...engine._convex import Net
 from ...operators._stack import Stack
 from .. import batch
 from ..base import Settings, Solutions, Task
+from ..newton import FEW_UNKNOWNS
 from ..term import Term
 from .batch import QuadraticBatch, RealRows, Starter, settled
 from .determinacy import undetermined
@@ -118,8 +119,14 @@ class QuadraticProblem:
         if not (is_plain and isinstance(model, RankOne)):
             return 1
         g = term.convex(self.n_features, nonnegative=False)
-        size = batch.block_size(model.design, model.n_real, term, settings)
-        return 1 if getattr(g, "nonnegative", True) else size
+        is_plain = batch.is_plain(model.design, term, settings)
+        if getattr(g, "nonnegative", True) or not is_plain:
+            return 1
+        m, n = model.design.shape[0], model.n_real
+        # On a larger X, a single fit's start outruns Newton's steps.
+        is_small = m * n * n <= LARGE and (n <= FEW_UNKNOWNS or n <= m)
+        size = batch.block_size(m, n)
+        return size if is_small and size >= batch.FEWEST else 1
 
     def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
         """Minimise the objective."""
