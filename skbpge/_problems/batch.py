@@ -98,6 +98,9 @@ def solve_batch(start: Point, settings: Settings) -> Solutions:
     x, reasons, steps = np.empty_like(start.x), np.empty(k, int), []
     for step in range(settings.max_iter):
         damping = newton.next_damping(damping, constants, EPS)
+        # A step that may be the last must be free to show a long, slight slope.
+        is_last = (residuals <= tol) & (constants <= 1)
+        np.minimum(damping, tol * tol, out=damping, where=is_last)
         last = Step(point, float(objectives.sum()), constant=constants)
         h, extra = batch.kernel(point, damping)
         position = Position(point, last, h, k=step)

@@ -142,6 +142,18 @@ def test_descent_finds_a_constructed_step_with_many_non_zeros(ridge, lowest, rng
     assert np.array_equal(x == 0, best == 0)
 
 
+@pytest.mark.parametrize(("n", "k"), [(1, 9), (5, 8), (5, 40), (32, 100), (90, 7)])
+def test_stacked_steps_find_a_constructed_optimum(n, k, rng):
+    X, weights = rng.random((2 * n, n)), rng.random((2 * n, k))
+    best = rng.random((n, k)) * (rng.random((n, k)) < 0.7)
+    # Extrapolation can take an entry below zero, whose guess is then right at once.
+    y = np.where(best > 0, 1.01 * best, -0.01)
+    slope = 100.0 * (best == 0) - X.T @ (weights * (X @ (best - y)))
+    matrices = Stacked.combined(outer_products(X, X), weights)
+    assert_allclose(matrices.nonnegative_step(y, slope), best, atol=1e-9)
+    assert_allclose(matrices.solve(X.T @ (weights * (X @ best))), best, atol=1e-9)
+
+
 @pytest.mark.parametrize("n", [10, 16])
 def test_stacked_steps_on_collinear_columns_need_no_fallback(n, monkeypatch):
     # Dropping all negative entries at once swings for ever on some of these.

@@ -88,6 +88,51 @@ def test_a_batch_equals_its_single_fits(est, n, rng):
         assert batch.objective_[k] - single.objective_ <= batch.dual_gap_[k] < 0.1
 
 
+def lines(m, n, width):
+    offsets = np.linspace(0, 1, m)[:, None] - (np.arange(n) + 0.5) / n
+    return np.exp(-0.5 * (offsets * n / width) ** 2)
+
+
+@pytest.mark.parametrize("shape", [(600, 60), (30, 100), (150, 140)])
+@pytest.mark.parametrize("settings", [{}, {"theta": 0.01, "penalty": "l2"}])
+def test_a_moderate_or_wide_x_is_batched(shape, settings, rng, monkeypatch):
+    X = lines(*shape, 1.5)
+    x = rng.exponential(50, (shape[1], 8)) * (rng.random((shape[1], 8)) < 0.3)
+    Y, est = rng.poisson(X @ x + 1), PoissonInverseRegressor(**settings)
+    strict = clone(est).set_params(tol=1e-7)
+    singles = [strict.fit(X, y, background=1).objective_ for y in Y.T]
+    monkeypatch.delattr("skbpge._problems.poisson.problem.descend")
+    assert_allclose(est.fit(X, Y, background=1).objective_, singles, 1e-8, 1e-8)
+
+
+@pytest.mark.parametrize("scale", [1e-60, 1.0, 1e60])
+def test_the_start_of_a_batch_solves_separate_channels(scale, rng):
+    # Far beyond single precision's range, in the units, the rows and the weights.
+    gains, weights = np.geomspace(1e-25, 1e25, 12) * scale, np.geomspace(1, 1e-30, 12)
+    Y = rng.poisson(30, (12, 20))
+    est = PoissonInverseRegressor().fit(np.diag(gains), Y, weights)
+    assert_allclose(est.coef_ * gains, Y.T, 1e-9)
+    assert (est.n_iter_ == 1).all()
+
+
+@pytest.mark.parametrize("theta", [1e-3, 1.0, 1e30])
+def test_that_start_knows_the_ridge(theta, rng):
+    Y = rng.poisson(30, (12, 20))
+    est = PoissonInverseRegressor(theta, penalty="l2").fit(np.eye(12), Y)
+    assert_allclose(est.coef_ * (1 + theta * est.coef_), Y.T, 1e-9)
+    assert (est.n_iter_ == 1).all()
+
+
+def test_a_close_start_does_not_hide_a_slight_slope(rng):
+    X = 1.0 * (rng.random((70, 4)) < 0.4)
+    X[:, 1] = X[:, 0] * (1 + 1e-5 * rng.random(70))
+    Y = rng.poisson(X @ rng.exponential(1e6, (4, 100)))
+    # With all the twins' flux on either one, the rest is an easy problem.
+    ends = [PoissonInverseRegressor().fit(X[:, [j, 2, 3]], Y) for j in (0, 1)]
+    least = np.minimum(*(end.objective_ for end in ends))
+    assert (PoissonInverseRegressor().fit(X, Y).objective_ <= least + 1e-3).all()
+
+
 def test_no_column_of_a_batch_is_worse_than_em(rng):
     X, Y = decays(300, 5, rng)
     x = np.ones((5, 300))

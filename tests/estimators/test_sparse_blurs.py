@@ -147,7 +147,7 @@ def test_few_steps_beat_many_diagonal_ones(psf, shape, boundary):
     X, y = stars(psf, shape, boundary, 0.003)
     est, plain = fit(X, y), fit(X, y, kernel="diagonal", max_iter=150)
     assert est.converged_
-    assert est.n_iter_ < 80
+    assert est.n_iter_ < 100
     assert est.objective_ < plain.objective_
     assert (np.diff(est.history_["objective"]) <= 1e-9).all()
 

@@ -17,8 +17,8 @@ from ..batch import FEWEST, Batch, block_size
 from .certificate import optimality
 from .first_order import LEAST_CURVATURE
 
-# The largest X of a batch. Beyond it single fits win, which sample the rows or keep a
-# working set of the columns.
+# The largest X of a batch; a wide one may have half the unknowns. Beyond it single fits
+# win, which sample the rows or keep a working set of the columns.
 MOST_ROWS, MOST_UNKNOWNS = 2**14, 2**8
 # The least block: more repay the making of its table better, and take more memory.
 LEAST_BLOCK = 64
@@ -26,7 +26,8 @@ LEAST_BLOCK = 64
 
 def columns_at_once(m: int, n: int) -> int:
     """Return the size of a block, or 1 if X is too large for a batch."""
-    is_moderate = m <= MOST_ROWS and n <= MOST_UNKNOWNS and m * n * n <= 2 * MEMORY
+    most = MOST_UNKNOWNS if n <= m else MOST_UNKNOWNS // 2
+    is_moderate = m <= MOST_ROWS and n <= most and m * n * n <= 2 * MEMORY
     return max(block_size(m, n), LEAST_BLOCK) if is_moderate else 1
 
 

@@ -139,17 +139,16 @@ class PoissonProblem:
     def _solve_batch(self, task: Task, term: Term, settings: Settings) -> Solutions:
         loss, left_out = self.batch(task, term)
         live = loss.X.live
+        sums = self.sums[live, None]
         if task.start is None:
-            start = Point(
-                loss, shaped(loss.X.matrix, loss.likelihood, loss.unit, loss.price)
-            )
+            start = Point(loss, shaped(loss, sums))
         else:
             x = task.start.T[live] * (loss.unit > 0)
             if len(live) > self.n_features and not task.is_warm:
                 x[-1] = loss.unit[-1]  # init has no say in the intercept
             start = loss.inside(x, LEAST_SHARE)
         solutions = batch.solve_batch(start, settings)
-        end, sums = Point(loss, solutions.x.T[live]), self.sums[live, None]
+        end = Point(loss, solutions.x.T[live])
         parts = loss.likelihood, EPS, 0.0, loss.g, sums, end.x, end.z, end.gradient
         gap = dual_gap(*parts, solutions.objective - loss.g.values(end.x))
         return replace(solutions, extras={"dual_gap": gap, "left_out": left_out})

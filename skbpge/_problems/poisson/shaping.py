@@ -6,10 +6,10 @@ is a share of its problem's counts, and each row of X is over its largest entry.
 
 import numpy as np
 
-from ..._likelihoods import Poisson
 from ..._numeric import TINY, Array, total
+from .batch import PoissonBatch
 
-# The steps, and more for each unknown, as Newton's grow dearer: twice as many save half
+# The steps, and more for each unknown, as Newton's grow dearer. Twice as many save half
 # a Newton step, and cost as much.
 STEPS, STEPS_EACH = 10, 0.4
 # The factors by which a lengthened step may change an entry: wider ones overshoot.
@@ -18,32 +18,45 @@ SWING = 0.25, 2.0
 LEAST = 1e-15
 
 
-def shaped(matrix: Array, rows: Poisson, unit: Array, price: Array) -> Array:
+def shaped(batch: PoissonBatch, sums: Array) -> Array:
     """Return the unit, with its flux moved to the columns that the data favour."""
-    dearest, size = price.max(axis=1, keepdims=True), rows.size() + (rows.size() == 0)
-    X = matrix / dearest.T
+    matrix, rows, g = batch.X.matrix, batch.likelihood, batch.g
+    price = sums + g.l1
+    ridge = g.l2 / price if g.has_l2 else np.zeros(0)
+    dearest = batch.price.max(axis=1, keepdims=True)
+    size = batch.sizes + (batch.sizes == 0)
+    X, scale = matrix / dearest.T, size / dearest
     top = X.max(axis=1, keepdims=True) + TINY
     parts = (
-        X / top * (LEAST * top < X),
+        X / top * (X > LEAST * top),
         rows.counts / size,
         rows.mean(np.zeros(1)) / top / size,
-        unit * dearest / size,
+        batch.unit / scale,
         np.maximum(price / dearest, LEAST),
+        np.minimum(ridge * scale, 1 / LEAST) if ridge.size else ridge,
     )
-    x = _spectral(*(part.astype(np.float32) for part in parts)) * (size / dearest)
+    x = _spectral(*(part.astype(np.float32) for part in parts)) * scale
     # A plain step takes back what overshot, and restores what was too faint to count.
-    x *= matrix.T @ rows.pull(matrix @ x)
-    return x / price
+    return x * _factor(x, matrix.T @ rows.pull(matrix @ x), price, ridge)
 
 
-def _spectral(X: Array, counts: Array, offset: Array, x: Array, price: Array) -> Array:
+def _factor(x: Array, pull: Array, price: Array, ridge: Array) -> Array:
+    """Return the factors of EM's step; ``ridge`` is l2 over the price, or empty."""
+    pull /= price
+    if ridge.size:
+        pull /= 0.5 + np.sqrt(0.25 + ridge * (x * pull))
+    return pull
+
+
+def _spectral(
+    X: Array, counts: Array, offset: Array, x: Array, price: Array, ridge: Array
+) -> Array:
     """Take the steps, with a length for each problem."""
     rise = move = x
     for step in range(STEPS + int(STEPS_EACH * len(x))):
         mean = X @ np.maximum(x, LEAST, out=x)
         mean += offset
-        factor = X.T @ np.divide(counts, mean, out=mean)
-        factor /= price
+        factor = _factor(x, X.T @ np.divide(counts, mean, out=mean), price, ridge)
         last, rise = rise, factor - 1
         if step > 1:  # the first step is a leap, and says little of the curvature
             change = last - rise
