@@ -29,7 +29,9 @@ def solve_columns(
     if count > 1 and block == 1:
         size = -(-len(task) // (SHARES_PER_WORKER * count))
     calls = (
-        (problem, task[k : k + size], term, settings) for k in range(0, len(task), size)
+        (problem, part[k : k + size], term, settings)
+        for part in problem.started(task, term, settings)
+        for k in range(0, len(part), size)
     )
     # A block is all array arithmetic, which threads share without copying anything.
     with workers(n_jobs, X, threads=block > 1) as spread:

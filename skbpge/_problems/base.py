@@ -164,6 +164,9 @@ class Problem(Protocol):
     def block_size(self, term: Term, settings: Settings) -> int:
         """Return how many right-hand sides ``solve`` takes at once."""
 
+    def started(self, task: Task, term: Term, settings: Settings) -> Iterator[Task]:
+        """Yield the task in parts, with any start that single fits can share."""
+
     def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
         """Minimise the objective for at most ``block_size`` right-hand sides."""
 

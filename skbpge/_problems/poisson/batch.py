@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
@@ -36,25 +36,24 @@ def fewest_columns(m: int, n: int) -> int:
     return max(FEWEST, m * n * n // LARGE)
 
 
-class SmallMatrix(NamedTuple):
-    """The columns of X that see something, and each row's outer product."""
+class LiveMatrix:
+    """The columns of X that see something."""
 
-    live: Array
-    matrix: Array
-    table: Array
+    def __init__(self, matrix: Array, live: Array) -> None:
+        self.live = live
+        self.matrix = np.ascontiguousarray(matrix if live.all() else matrix[:, live])
 
-    @classmethod
-    def of(cls, matrix: Array, live: Array) -> SmallMatrix:
-        """Keep the live columns."""
-        matrix = np.ascontiguousarray(matrix[:, live])
-        return cls(live, matrix, outer_products(matrix, matrix))
+    @cached_property
+    def table(self) -> Array:
+        """Each row's outer product."""
+        return outer_products(self.matrix, self.matrix)
 
 
 @dataclass
 class PoissonBatch(Batch):
     """As ``Program``, with a column of x, ``unit`` and ``price`` for each problem."""
 
-    X: SmallMatrix
+    X: LiveMatrix
     likelihood: Poisson
     g: Net
     unit: Array

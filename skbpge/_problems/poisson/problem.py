@@ -1,6 +1,7 @@
 """From X and counts to a run of the engine."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,12 +17,12 @@ from ...engine._convex import Net, closed_form
 from .. import batch
 from ..base import Settings, Solutions, Task
 from ..term import Term, projected
-from .batch import PoissonBatch, SmallMatrix, columns_at_once, fewest_columns
+from .batch import PoissonBatch, LiveMatrix, columns_at_once, fewest_columns
 from .certificate import dual_gap
 from .geometry import LiveBurgKernel
 from .program import PoissonLoss, Program
 from .rays import Rays, rays_of
-from .shaping import shaped
+from .shaping import SHARERS, shaped, shares_start, sparse_start
 from .working_set import descend
 
 # The signal is taken to be at least this share of the counts, and on a grid an unknown
@@ -87,6 +88,19 @@ class PoissonProblem:
         is_plain = batch.is_plain(self.design, term, settings) and self.sums.any()
         return columns_at_once(*self.design.shape) if is_plain else 1
 
+    def started(self, task: Task, term: Term, settings: Settings) -> Iterator[Task]:
+        """Yield the task in parts, with any start that single fits can share."""
+        is_plain = batch.is_plain(self.design, term, settings) and self.sums.any()
+        is_cold = task.start is None and self.block_size(term, settings) == 1
+        if not (is_plain and is_cold and shares_start(self.design, len(task))):
+            yield task
+            return
+        for index in np.array_split(np.arange(len(task)), -(-len(task) // SHARERS)):
+            with np.errstate(all="ignore"):  # joblib may ask from a thread of its own
+                loss, _ = self.batch(part := task[index], term)
+                x = sparse_start(loss, self.sums[loss.X.live, None])
+            yield replace(part, start=x, is_warm=True)
+
     def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
         """Minimise the objective."""
         if len(task) >= fewest_columns(*self.design.shape):
@@ -122,7 +136,7 @@ class PoissonProblem:
     def batch(self, task: Task, term: Term) -> tuple[PoissonBatch, Array]:
         """Return the losses of several right-hand sides, and the rows left out."""
         # Made anew each time, as every fold of a search would hold its own table.
-        X = SmallMatrix.of(self.design.as_array(), self.sums > 0)
+        X = LiveMatrix(self.design.as_array(), self.sums > 0)
         sums = self.sums[X.live, None]
         task, left_out = self.explained(task, X.matrix.max(axis=1) == 0)
         net: Any = term.convex(len(X.live), nonnegative=True)

@@ -128,6 +128,10 @@ class QuadraticProblem:
         size = batch.block_size(m, n)
         return size if is_small and size >= batch.FEWEST else 1
 
+    def started(self, task: Task, term: Term, settings: Settings) -> Iterator[Task]:
+        """Yield the task as it is: each single fit searches for its own start."""
+        yield task
+
     def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
         """Minimise the objective."""
         if len(task) < batch.FEWEST or task.reference is not None:
