@@ -17,7 +17,7 @@ from ...engine._convex import Net, closed_form
 from .. import batch
 from ..base import Settings, Solutions, Task
 from ..term import Term, projected
-from .batch import PoissonBatch, LiveMatrix, columns_at_once, fewest_columns
+from .batch import LiveMatrix, PoissonBatch, columns_at_once, fewest_columns
 from .certificate import dual_gap
 from .geometry import LiveBurgKernel
 from .program import PoissonLoss, Program

@@ -19,7 +19,7 @@ STEPS, STEPS_EACH = 10, 0.4
 SWING = 0.25, 2.0
 # Shares are kept above this, so that their products are no subnormals, which are slow.
 LEAST = 1e-15
-# Single fits of a larger X share so many steps: more suit alike columns, fewer a tall X.
+# Single fits of a larger X share so many steps: more suit like columns, fewer a tall X.
 SHARED_STEPS = 40
 # The fits that share them: more make the products cheaper, and take more memory.
 SHARERS = 64
@@ -50,7 +50,7 @@ def shaped(batch: PoissonBatch, sums: Array, steps: int | None = None) -> Array:
     X, scale = matrix / dearest.T, size / dearest
     top = X.max(axis=1, keepdims=True) + TINY
     parts = (
-        X / top * (X > LEAST * top),
+        X / top * (LEAST * top < X),
         rows.counts / size,
         rows.mean(np.zeros(1)) / top / size,
         batch.unit / scale,
