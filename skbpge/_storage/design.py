@@ -165,6 +165,10 @@ class Design(ABC):
         """
         return []
 
+    def some_rows(self, stride: int) -> Design | None:
+        """Return every ``stride``-th row, if they are at hand."""
+        return self.rows(np.arange(0, self.shape[0], stride))
+
     def sketch(self, stride: int, single: bool) -> tuple[Design, int]:
         """Return a cheaper stand-in for X, and the stride of the rows that it has.
 

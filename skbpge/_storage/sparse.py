@@ -97,6 +97,9 @@ class Sparse(Design):
                 return some, stride
         return self, 1
 
+    def some_rows(self, stride: int) -> Design | None:
+        return Sparse(self.matrix[::stride]) if self._by_rows else None
+
     def column_power(self, weights: Array) -> Array:
         return weights @ self._squares()
 

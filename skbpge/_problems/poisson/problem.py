@@ -22,7 +22,7 @@ from .certificate import dual_gap
 from .geometry import LiveBurgKernel
 from .program import PoissonLoss, Program
 from .rays import Rays, rays_of
-from .shaping import SHARERS, shaped, shares_start, sparse_start
+from .shaping import SHARED_STEPS, SHARERS, batch_start, shares_start
 from .working_set import descend
 
 # The signal is taken to be at least this share of the counts, and on a grid an unknown
@@ -98,8 +98,8 @@ class PoissonProblem:
         for index in np.array_split(np.arange(len(task)), -(-len(task) // SHARERS)):
             with np.errstate(all="ignore"):  # joblib may ask from a thread of its own
                 loss, _ = self.batch(part := task[index], term)
-                x = sparse_start(loss, self.sums[loss.X.live, None])
-            yield replace(part, start=x, is_warm=True)
+                x = batch_start(loss, self.sums[loss.X.live, None], SHARED_STEPS)
+            yield replace(part, start=loss.shown(x), is_warm=True)
 
     def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
         """Minimise the objective."""
@@ -155,7 +155,7 @@ class PoissonProblem:
         live = loss.X.live
         sums = self.sums[live, None]
         if task.start is None:
-            start = Point(loss, shaped(loss, sums))
+            start = Point(loss, batch_start(loss, sums))
         else:
             x = task.start.T[live] * (loss.unit > 0)
             if len(live) > self.n_features and not task.is_warm:

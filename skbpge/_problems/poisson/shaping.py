@@ -1,19 +1,24 @@
-"""The start of many columns: EM's steps, each lengthened as by Barzilai and Borwein.
+"""Starts from EM's steps, each lengthened as by Barzilai and Borwein.
 
-They cost far less than Newton's, above all in single precision. For that, everything
-is a share of its problem's counts, and each row of X is over its largest entry.
+They pay where they are cheap, as for many columns at once, and where they converge
+fast, as when each row sees about one unknown. Any second axis holds separate problems.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
 from ..._costs import MEMORY
-from ..._numeric import TINY, Array, total
+from ..._numeric import SAMPLE, TINY, Array, total
 from ..._storage import Design
+from ...engine import Point
+from ...engine._convex import Net
 from ..newton import FEW_UNKNOWNS
 from .batch import PoissonBatch
+from .program import Program
 
-# The steps, and more for each unknown, as Newton's grow dearer. Twice as many save half
-# a Newton step, and cost as much.
+# The steps, and more in a batch for each unknown, as Newton's grow dearer. Twice as
+# many save half a Newton step, and cost as much.
 STEPS, STEPS_EACH = 10, 0.4
 # The factors by which a lengthened step may change an entry: wider ones overshoot.
 SWING = 0.25, 2.0
@@ -23,8 +28,41 @@ LEAST = 1e-15
 SHARED_STEPS = 40
 # The fits that share them: more make the products cheaper, and take more memory.
 SHARERS = 64
-# Such a start is zero under this share of the unit: more would drop entries that stay.
-FADED = 1e-3
+# The most unknowns that a row of a sharp X sees: at twice this, EM gains nothing.
+SHARP = 2.5
+
+
+def sharp_start(program: Program) -> Point | None:
+    """Return a start for a single fit, if its X is sharp."""
+    loss, g, unit = program.loss, program.g, program.unit
+    is_plain = loss.term.is_net and len(unit) > FEW_UNKNOWNS
+    if not (is_plain and _is_sharp(loss.design, unit)):
+        return None
+    assert isinstance(g, Net)
+    design, price = loss.design, np.where(unit > 0, program.sums + g.l1, 1.0)
+    ridge = g.l2 / price if g.has_l2 else None
+
+    def factors(x: Array) -> Array:
+        pull = design.adjoint(loss.likelihood.pull(design.forward(x)))
+        return _factors(x, pull, price, ridge)
+
+    x = _spectral(factors, unit.copy(), price, STEPS)
+    point = Point(loss, x * factors(x))
+    return point if point.value < np.inf else None
+
+
+def _is_sharp(design: Design, x: Array) -> bool:
+    """Tell whether a row's signal comes from few unknowns.
+
+    The mean share of an error that a step of EM removes is about 1 over their number.
+    """
+    some = design.some_rows(1 + 3 * design.shape[0] // SAMPLE)
+    if some is None:
+        return False
+    signal = some.forward(x)
+    is_lit = signal > 0
+    purity = some.row_power(x * x)[is_lit] / signal[is_lit] ** 2
+    return bool(len(purity) < SHARP * purity.sum() < np.inf)
 
 
 def shares_start(design: Design, k: int) -> bool:
@@ -34,64 +72,67 @@ def shares_start(design: Design, k: int) -> bool:
     return is_dense and n > FEW_UNKNOWNS and 4 * k >= SHARERS
 
 
-def sparse_start(batch: PoissonBatch, sums: Array) -> Array:
-    """Return starts for single fits, one in each row, with zeros for what has faded."""
-    x = shaped(batch, sums, SHARED_STEPS)
-    return batch.shown(x * (x > FADED * batch.unit))
-
-
-def shaped(batch: PoissonBatch, sums: Array, steps: int | None = None) -> Array:
-    """Return the unit, with its flux moved to the columns that the data favour."""
+def batch_start(batch: PoissonBatch, sums: Array, steps: int | None = None) -> Array:
+    """Return a start for each column; by default, with the steps of a batch."""
     matrix, rows, g = batch.X.matrix, batch.likelihood, batch.g
     price = sums + g.l1
-    ridge = g.l2 / price if g.has_l2 else np.zeros(0)
-    dearest = batch.price.max(axis=1, keepdims=True)
-    size = batch.sizes + (batch.sizes == 0)
-    X, scale = matrix / dearest.T, size / dearest
-    top = X.max(axis=1, keepdims=True) + TINY
-    parts = (
-        X / top * (LEAST * top < X),
-        rows.counts / size,
-        rows.mean(np.zeros(1)) / top / size,
-        batch.unit / scale,
-        np.maximum(price / dearest, LEAST),
-        np.minimum(ridge * scale, 1 / LEAST) if ridge.size else ridge,
-    )
+    ridge = g.l2 / price if g.has_l2 else None
     steps = steps or STEPS + int(STEPS_EACH * len(sums))
-    x = _spectral(steps, *(part.astype(np.float32) for part in parts)) * scale
+    x = _in_single(batch, price, ridge, steps)
     # A plain step takes back what overshot, and restores what was too faint to count.
-    return x * _factor(x, matrix.T @ rows.pull(matrix @ x), price, ridge)
+    return x * _factors(x, matrix.T @ rows.pull(matrix @ x), price, ridge)
 
 
-def _factor(x: Array, pull: Array, price: Array, ridge: Array) -> Array:
-    """Return the factors of EM's step; ``ridge`` is l2 over the price, or empty."""
+def _in_single(
+    batch: PoissonBatch, price: Array, ridge: Array | None, steps: int
+) -> Array:
+    """Take the steps on shares of the counts, with each row over its largest entry."""
+    rows, dearest = batch.likelihood, batch.price.max(axis=1, keepdims=True)
+    size = batch.sizes + (batch.sizes == 0)
+    X, scale = batch.X.matrix / dearest.T, size / dearest
+    top = X.max(axis=1, keepdims=True) + TINY
+    X, counts, offset, start, price = (
+        part.astype(np.float32)
+        for part in (
+            X / top * (LEAST * top < X),
+            rows.counts / size,
+            rows.mean(np.zeros(1)) / top / size,
+            batch.unit / scale,
+            np.maximum(price / dearest, LEAST),
+        )
+    )
+    if ridge is not None:
+        ridge = np.minimum(ridge * scale, 1 / LEAST).astype(np.float32)
+
+    def factors(x: Array) -> Array:
+        mean = X @ np.maximum(x, LEAST, out=x)
+        mean += offset
+        return _factors(x, X.T @ np.divide(counts, mean, out=mean), price, ridge)
+
+    return np.maximum(_spectral(factors, start, price, steps), LEAST) * scale
+
+
+def _factors(x: Array, pull: Array, price: Array, ridge: Array | None) -> Array:
+    """Return what EM's step multiplies x by; ``ridge`` is l2 over the price."""
     pull /= price
-    if ridge.size:
+    if ridge is not None:
         pull /= 0.5 + np.sqrt(0.25 + ridge * (x * pull))
     return pull
 
 
 def _spectral(
-    steps: int,
-    X: Array,
-    counts: Array,
-    offset: Array,
-    x: Array,
-    price: Array,
-    ridge: Array,
+    factors: Callable[[Array], Array], x: Array, price: Array, steps: int
 ) -> Array:
-    """Take the steps, with a length for each problem."""
-    rise = move = x
+    """Take the steps in place, with a length for each problem."""
+    rise, move, tiny = x, x, np.finfo(x.dtype).tiny
     for step in range(steps):
-        mean = X @ np.maximum(x, LEAST, out=x)
-        mean += offset
-        factor = _factor(x, X.T @ np.divide(counts, mean, out=mean), price, ridge)
+        factor = factors(x)
         last, rise = rise, factor - 1
         if step > 1:  # the first step is a leap, and says little of the curvature
             change = last - rise
             weighted = x * price * change
-            length = total(weighted, move) / (total(weighted, change) + LEAST**2)
+            length = total(weighted, move) / (total(weighted, change) + tiny)
             factor = np.clip(1 + np.maximum(length, 1) * rise, *SWING)
         x *= factor
         move = factor - 1
-    return np.maximum(x, LEAST)
+    return x

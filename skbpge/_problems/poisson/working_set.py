@@ -21,6 +21,7 @@ from .geometry import Geometry
 from .lead import lead
 from .pace import is_falling, is_racing
 from .program import Program
+from .shaping import sharp_start
 from .support import has_zeros, with_spares
 
 # Columns are copied once at most this share of them is needed: a higher one makes
@@ -67,6 +68,8 @@ def descend(
 ) -> tuple[Result, Program, Point]:
     """Minimise; return the result, and the exact program with the last point."""
     driver = settings.driver()
+    if is_cold and settings.is_automatic and (near := sharp_start(program)):
+        start, is_cold = near, False
 
     @cache
     def first() -> Geometry:  # passes may end the fit without it
