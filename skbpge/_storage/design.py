@@ -261,6 +261,10 @@ class WithIntercept(Swept):
         base = self.base.rows(index)
         return base and WithIntercept(base)
 
+    def some_rows(self, stride: int) -> Design | None:
+        base = self.base.some_rows(stride)
+        return base and WithIntercept(base)
+
     def shortened(self, index: Array) -> Design | None:
         base = self.base.shortened(index)
         return base and WithIntercept(base)

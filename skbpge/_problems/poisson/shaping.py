@@ -28,8 +28,8 @@ LEAST = 1e-15
 SHARED_STEPS = 40
 # The fits that share them: more make the products cheaper, and take more memory.
 SHARERS = 64
-# The most unknowns that a row of a sharp X sees: at twice this, EM gains nothing.
-SHARP = 2.5
+# The most unknowns that a row of a sharp X sees: with more, EM's steps gain little.
+SHARP = 5.0
 
 
 def sharp_start(program: Program) -> Point | None:
