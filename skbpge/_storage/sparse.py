@@ -98,7 +98,7 @@ class Sparse(Design):
         return self, 1
 
     def some_rows(self, stride: int) -> Design | None:
-        return Sparse(self.matrix[::stride]) if self._by_rows else None
+        return Sparse(self.matrix[::stride])
 
     def column_power(self, weights: Array) -> Array:
         return weights @ self._squares()

@@ -32,23 +32,25 @@ SHARERS = 64
 SHARP = 5.0
 
 
-def sharp_start(program: Program) -> Point | None:
-    """Return a start for a single fit, if its X is sharp."""
-    loss, g, unit = program.loss, program.g, program.unit
-    is_plain = loss.term.is_net and len(unit) > FEW_UNKNOWNS
-    if not (is_plain and _is_sharp(loss.design, unit)):
+def sharp_start(program: Program, start: Point) -> Point | None:
+    """Return a better start for a single fit, if its X is sharp."""
+    loss, g, design = program.loss, program.g, program.loss.design
+    is_plain = isinstance(g, Net) and len(start.x) > FEW_UNKNOWNS
+    if not is_plain or design.n_views or not _is_sharp(design, start.x):
         return None
     assert isinstance(g, Net)
-    design, price = loss.design, np.where(unit > 0, program.sums + g.l1, 1.0)
+    is_seen = program.sums > 0
+    price = np.where(is_seen, program.sums + g.l1, 1.0)
     ridge = g.l2 / price if g.has_l2 else None
 
     def factors(x: Array) -> Array:
         pull = design.adjoint(loss.likelihood.pull(design.forward(x)))
-        return _factors(x, pull, price, ridge)
+        return np.where(is_seen, _factors(x, pull, price, ridge), 1.0)
 
-    x = _spectral(factors, unit.copy(), price, STEPS)
-    point = Point(loss, x * factors(x))
-    return point if point.value < np.inf else None
+    x = _spectral(factors, start.x.copy(), price * is_seen, STEPS)
+    end = Point(loss, x * factors(x))
+    # The steps know nothing of a smooth penalty, which may be strong.
+    return end if end.value + g.value(end.x) < start.value + g.value(start.x) else None
 
 
 def _is_sharp(design: Design, x: Array) -> bool:

@@ -68,7 +68,7 @@ def descend(
 ) -> tuple[Result, Program, Point]:
     """Minimise; return the result, and the exact program with the last point."""
     driver = settings.driver()
-    if is_cold and settings.is_automatic and (near := sharp_start(program)):
+    if is_cold and settings.is_automatic and (near := sharp_start(program, start)):
         start, is_cold = near, False
 
     @cache
