@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import responses
 import scipy
 from scipy import sparse
 from scipy.special import expit
@@ -162,6 +163,14 @@ def dyes(k, seed):
     return counted(X, x, seed, 0.5)
 
 
+def shaped(shape, m, d, k, seed):
+    """A random response and k spectra, with 1 to 10,000 counts a row."""
+    rng = np.random.default_rng(seed)
+    X, x = responses.response(shape, m, d, rng), responses.spectra(d, k, rng).squeeze()
+    x *= responses.between(rng, 1, 1e4) / (X @ x).mean()
+    return counted(X, x, seed, float(rng.integers(2)))
+
+
 def gaussian(m, d, field, seed, density=1):
     X, y, x = make_quadratic_inverse(
         m, d, density=density, field=field, random_state=seed
@@ -292,12 +301,9 @@ FURTHER = {
 
 
 def drawn(seed):
-    """Return random blurs, and random sizes of the kinds where the race is closest."""
+    """Return random blurs, responses, and sizes where the race is closest."""
     rng = np.random.default_rng(seed)
-
-    def between(low, high):
-        return low * (high / low) ** rng.random()
-
+    between = partial(responses.between, rng)
     tall, quadratic = [], []
     for k, own in enumerate(rng.integers(2**31, size=12).tolist()):
         d = int(between(15, 450))
@@ -313,7 +319,15 @@ def drawn(seed):
         psf = moffat_psf(width, between(1, 2)) if k % 2 else gaussian_psf(width)
         frame = rng.choice(scenes), int(between(64, 256))
         blurs.append((blur, *frame, psf, boundary, between(100, 3e4), own))
-    return {"drawn": tall, "q-drawn": quadratic, "blurs": blurs}
+    shapes, columns = [], []
+    for k, own in enumerate(rng.integers(2**31, size=24).tolist()):
+        shape, aspect = responses.SHAPES[k % 6], between(2, 50)
+        d = int((between(3e5, 5e6) / aspect) ** 0.5)
+        shapes.append((shaped, shape, int(aspect * d), d, 1, own))
+        m = int(between(2, 12) * (d := int(between(4, 400))))
+        columns.append((shaped, shape, m, d, min(max(10**6 // (m * d), 32), 1000), own))
+    kinds = {"drawn": tall, "q-drawn": quadratic, "blurs": blurs}
+    return {**kinds, "shapes": shapes, "columns": columns}
 
 
 def problems(seed):

@@ -105,6 +105,22 @@ def test_a_moderate_or_wide_x_is_batched(shape, settings, rng, monkeypatch):
     assert_allclose(est.fit(X, Y, background=1).objective_, singles, 1e-8, 1e-8)
 
 
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_single_fits_of_a_large_x_share_a_start(fit_intercept, rng):
+    X, weights = rng.random((500, 270)) ** 20, rng.integers(1, 3, 500)
+    X[:, 7] = 0
+    Y = rng.poisson(X @ rng.gamma(3, 5, (270, 16)) + 2)
+    Y[:, 3], est = 0, PoissonInverseRegressor(fit_intercept=fit_intercept)
+    shared = clone(est).fit(X, Y, weights)
+    singles = [clone(est).fit(X, y, weights) for y in Y.T[:4]]
+    assert_allclose(shared.objective_[:4], [one.objective_ for one in singles], 1e-6)
+    assert not (shared.coef_[3].any() or shared.coef_[:, 7].any())
+    first = shared.history_[0]["objective"][0]
+    assert first < singles[0].history_["objective"][3]
+    spread = est.set_params(n_jobs=2).fit(X, Y, weights)
+    assert_allclose(spread.objective_, shared.objective_, 1e-6)
+
+
 @pytest.mark.parametrize("scale", [1e-60, 1.0, 1e60])
 def test_the_start_of_a_batch_solves_separate_channels(scale, rng):
     # Far beyond single precision's range, in the units, the rows and the weights.

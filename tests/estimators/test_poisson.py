@@ -176,3 +176,16 @@ def test_no_tumour_fits_worse_than_published(real_data):
     assert est.converged_.all()
     published = kl_div(B, A @ data["published_exposures"]).sum(axis=0)
     assert (kl_div(B, est.predict(A)).sum(axis=0) <= published).all()
+
+
+def test_no_hessian_is_made_for_a_working_set_that_is_about_to_end(rng, monkeypatch):
+    from skbpge._problems.poisson.gram import Grams
+
+    X = np.exp(-0.5 * ((np.linspace(0, 600, 1200)[:, None] - np.arange(600)) / 3) ** 2)
+    y = rng.poisson(X @ (rng.exponential(100, 600) * (rng.random(600) < 0.1)) + 1)
+    widths, at = [], Grams.at
+    monkeypatch.setattr(
+        Grams, "at", lambda own, p, L: widths.append(len(p.x)) or at(own, p, L)
+    )
+    assert PoissonInverseRegressor().fit(X, y, background=1).converged_
+    assert set(widths) == {600}

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..._numeric import Array
-from ...engine import BurgKernel, Point
+from ...engine import BurgKernel, Kernel, Point
 from .. import newton
 from ..base import Settings
 from .deflation import StiffDirections
@@ -41,6 +41,15 @@ class Geometry(newton.Switch):
 
     first_order: Diagonal | Nested | Sharpening
     newton: Hessian
+    # Whether the program has only some columns, and Newton's steps wait for them all.
+    is_part = is_waiting = False
+
+    def __call__(self, point: Point, constant: float) -> Kernel:
+        if not self.is_part:
+            return super().__call__(point, constant)
+        self.is_waiting = self._is_time(point)
+        self.spent += self.step_cost
+        return self.first_order(point, constant)
 
     @classmethod
     def named(cls, settings: Settings, program: Program, *, is_cold: bool) -> Geometry:
@@ -95,16 +104,18 @@ class Geometry(newton.Switch):
         is_barred = loss.likelihood.is_barred(end.z, start.z)
         return end if end.value + g.value(x) < before and not is_barred else start
 
-    def moved(self, program: Program, source: Array) -> Geometry:
+    def moved(self, program: Program, source: Array, is_part: bool = False) -> Geometry:
         """Go on with a program whose column j was ``source[j]``, or is new if < 0."""
         cost = newton.iteration_cost(program.loss.design)
+        is_newton = self.is_newton or self.is_waiting
         twin = Geometry(
-            self.first_order.moved(program, None if self.is_newton else source),
+            self.first_order.moved(program, None if is_newton else source),
             Hessian(self.newton.grams.moved(program), self.newton.damping),
             cost,
             self.threshold,
             program.optimality,
             self.tol,
         )
-        twin.spent, twin.look, twin.is_newton = self.spent, self.look, self.is_newton
+        twin.spent, twin.look, twin.is_part = self.spent, self.look, is_part
+        twin.is_newton = is_newton
         return twin

@@ -129,10 +129,11 @@ def _rounds(
     part = whole
 
     def is_due(now: Position) -> bool:
-        """Pause when the kernel is to be refitted anyway, or has become Newton's."""
+        """Pause when the kernel is to be refitted anyway, or is to become Newton's."""
         if geometry.is_newton:  # which picks its own columns, at every step
-            return part is not whole
-        return may_cut and now.k == next_refit(now.k - 1) and not is_racing(driver)
+            return False
+        is_refit = may_cut and now.k == next_refit(now.k - 1)
+        return geometry.is_waiting or (is_refit and not is_racing(driver))
 
     while True:
         own = part.program
@@ -160,7 +161,7 @@ def _rounds(
             last = position.last._replace(point=point)
             return Position(point, last, position.h, k=position.k), geometry, reason
         following = whole
-        if may_cut and not geometry.is_newton:
+        if may_cut and not (geometry.is_newton or geometry.is_waiting):
             previous = part.spread(position.previous.x)
             following = _chosen(whole, part, point, previous)
         if following is part and reason != "paused":
@@ -168,7 +169,8 @@ def _rounds(
         if following is not part:
             source = np.full(whole.width, -1)
             source[part.columns] = np.arange(len(part.columns))
-            geometry = geometry.moved(following.program, source[following.columns])
+            source = source[following.columns]
+            geometry = geometry.moved(following.program, source, following is not whole)
             last = position.last._replace(point=following.taken(point, whole))
             previous_point = following.taken(position.previous, part)
             position = position._replace(previous=previous_point, last=last)
