@@ -93,10 +93,12 @@ def _in_single(
     size = batch.sizes + (batch.sizes == 0)
     X, scale = batch.X.matrix / dearest.T, size / dearest
     top = X.max(axis=1, keepdims=True) + TINY
+    X /= top
+    X *= X > LEAST
     X, counts, offset, start, price = (
         part.astype(np.float32)
         for part in (
-            X / top * (LEAST * top < X),
+            X,
             rows.counts / size,
             rows.mean(np.zeros(1)) / top / size,
             batch.unit / scale,
