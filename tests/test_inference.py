@@ -324,3 +324,12 @@ def test_with_no_freedom_left_the_goodness_falls_smoothly():
     chances = [infer(est, X, y).goodness_of_fit for est in fits]
     assert chances[0] == 1
     assert -0.15 < np.diff(chances).min() < np.diff(chances).max() < 0
+
+
+def test_intervals_that_end_on_a_straight_stretch_of_the_profile(rng):
+    # With more unknowns than rows, one takes its neighbours' flux at a constant price.
+    X = np.exp(-2 * (np.linspace(0, 49, 30)[:, None] - np.arange(50)) ** 2)
+    Y = rng.poisson(X @ (rng.exponential(2e4, (50, 4)) * (rng.random((50, 4)) < 0.5)))
+    ends = inferred(X, Y).interval()
+    strict = inferred(X, Y, PoissonInverseRegressor(tol=1e-6)).interval()
+    assert_allclose(ends, strict, 1e-3, 1e-2)

@@ -13,6 +13,9 @@ from .workers import workers
 
 # Shares of the columns for each worker: more balance the load, fewer send X less often.
 SHARES_PER_WORKER = 4
+# A block of so many columns is all arithmetic on long vectors, which threads can share.
+# Shorter ones loop in Python, or would fight over BLAS's threads.
+LONG_BLOCK = 1024
 
 
 def solve_columns(
@@ -33,8 +36,7 @@ def solve_columns(
         for part in problem.started(task, term, settings)
         for k in range(0, len(part), size)
     )
-    # A block is all array arithmetic, which threads share without copying anything.
-    with workers(n_jobs, X, threads=block > 1) as spread:
+    with workers(n_jobs, X, threads=block >= LONG_BLOCK) as spread:
         yield from spread(solve_all, calls)
 
 

@@ -1,4 +1,4 @@
-"""Right-hand sides of a small X in one run of the engine, by Newton's steps.
+"""Right-hand sides of one X in one run of the engine, by Newton's steps.
 
 They are the blocks of one separable problem. As with the working set, an outer loop
 takes a step, checks every block, and goes on without those that are done.
@@ -37,7 +37,7 @@ def is_plain(design: Design, term: Term, settings: Settings) -> bool:
     return is_default and term.is_net and bool(design.stored)
 
 
-def block_size(m: int, n: int) -> int:
+def cached_columns(m: int, n: int) -> int:
     """Return how many right-hand sides of m rows and n real unknowns fit the cache."""
     return min(BLOCK // m, LARGE // (n * n))
 

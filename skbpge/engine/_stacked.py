@@ -89,9 +89,8 @@ class Stacked:
             if len(left) <= 4:  # too few to share the overhead of a round
                 break
             x = y * free
-            x -= part.solve(
-                slope + part.times(x - y) if (x != y).any() else slope, free
-            )
+            pull = slope + part.times(x - y) if (x != y).any() else slope
+            x -= part.solve(pull, free)
             leaves = x < 0
             enters = ~leaves.any(axis=0) & ~free & (slope + part.times(x - y) < 0)
             if turn >= BOLD_ROUNDS:

@@ -250,4 +250,7 @@ def _next(low: Array, high: Array, limit: Array, turn: int) -> tuple[Array, Arra
     is_tight = (low[0] * limit > CLOSENESS**-2.5) | (
         high[0] - low[0] <= CLOSENESS**2 * low[0]
     )
-    return np.where(high[0] < np.inf, v, reach), is_tight
+    # Where one end's tangent meets the other end, no fit between them can say more.
+    turns = (np.abs(end[0] / (1 + end[0] * limit) - slope) for end in (low, high))
+    is_straight = np.minimum(*turns) * (high[3] - low[3]) <= CLOSENESS**2
+    return np.where(high[0] < np.inf, v, reach), is_tight | is_straight

@@ -13,22 +13,22 @@ from ..._numeric import EPS, Array, total
 from ...engine import Point
 from ...engine._convex import Net
 from ...engine._stacked import Stacked, outer_products
-from ..batch import FEWEST, Batch, block_size
+from ..batch import FEWEST, Batch, cached_columns
 from .certificate import optimality
 from .first_order import LEAST_CURVATURE
 
-# The largest X of a batch; a wide one may have half the unknowns. Beyond it single fits
-# win, which sample the rows or keep a working set of the columns.
-MOST_ROWS, MOST_UNKNOWNS = 2**14, 2**8
+# The largest X of a batch whose table fits in memory. Beyond it single fits win, which
+# sample the rows or keep a working set of the columns.
+MOST_ROWS, MOST_UNKNOWNS, MOST_IF_WIDE = 2**14, 200, 128
 # The least block: more repay the making of its table better, and take more memory.
 LEAST_BLOCK = 64
 
 
 def columns_at_once(m: int, n: int) -> int:
     """Return the size of a block, or 1 if X is too large for a batch."""
-    most = MOST_UNKNOWNS if n <= m else MOST_UNKNOWNS // 2
+    most = MOST_UNKNOWNS if n <= m else MOST_IF_WIDE
     is_moderate = m <= MOST_ROWS and n <= most and m * n * n <= 2 * MEMORY
-    return max(block_size(m, n), LEAST_BLOCK) if is_moderate else 1
+    return max(cached_columns(m, n), LEAST_BLOCK) if is_moderate else 1
 
 
 def fewest_columns(m: int, n: int) -> int:

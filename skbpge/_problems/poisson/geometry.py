@@ -41,8 +41,10 @@ class Geometry(newton.Switch):
 
     first_order: Diagonal | Nested | Sharpening
     newton: Hessian
-    # Whether the program has only some columns, and Newton's steps wait for them all.
-    is_part = is_waiting = False
+    # Whether the program has only some columns. A Hessian of those would be wasted.
+    is_part: bool = False
+    # Whether it is time for Newton's steps, which wait for the whole program.
+    is_waiting: bool = False
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         if not self.is_part:

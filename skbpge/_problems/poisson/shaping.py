@@ -14,7 +14,7 @@ from ..._storage import Design
 from ...engine import Point
 from ...engine._convex import Net
 from ..newton import FEW_UNKNOWNS
-from .batch import PoissonBatch
+from .batch import MOST_ROWS, PoissonBatch
 from .program import Program
 
 # The steps, and more in a batch for each unknown, as Newton's grow dearer. Twice as
@@ -26,8 +26,8 @@ SWING = 0.25, 2.0
 LEAST = 1e-15
 # Single fits of a larger X share so many steps: more suit like columns, fewer a tall X.
 SHARED_STEPS = 40
-# The fits that share them: more make the products cheaper, and take more memory.
-SHARERS = 64
+# The fits that share them: fewer do not repay the copy of X, and more take memory.
+FEWEST_SHARERS, SHARERS = 16, 64
 # The most unknowns that a row of a sharp X sees: with more, EM's steps gain little.
 SHARP = 5.0
 
@@ -35,10 +35,10 @@ SHARP = 5.0
 def sharp_start(program: Program, start: Point) -> Point | None:
     """Return a better start for a single fit, if its X is sharp."""
     loss, g, design = program.loss, program.g, program.loss.design
-    is_plain = isinstance(g, Net) and len(start.x) > FEW_UNKNOWNS
-    if not is_plain or design.n_views or not _is_sharp(design, start.x):
+    if not isinstance(g, Net) or len(start.x) <= FEW_UNKNOWNS:
         return None
-    assert isinstance(g, Net)
+    if design.n_views or not _is_sharp(design, start.x):
+        return None
     is_seen = program.sums > 0
     price = np.where(is_seen, program.sums + g.l1, 1.0)
     ridge = g.l2 / price if g.has_l2 else None
@@ -63,15 +63,15 @@ def _is_sharp(design: Design, x: Array) -> bool:
         return False
     signal = some.forward(x)
     is_lit = signal > 0
-    purity = some.row_power(x * x)[is_lit] / signal[is_lit] ** 2
-    return bool(len(purity) < SHARP * purity.sum() < np.inf)
+    shares = some.row_power(x * x)[is_lit] / signal[is_lit] ** 2
+    return bool(shares.size and 1 / SHARP < shares.mean() < np.inf)
 
 
 def shares_start(design: Design, k: int) -> bool:
     """Tell whether k single fits gain by a start from products with all at once."""
     m, n = design.shape
     is_dense = m * n <= min(2 * design.cost, MEMORY)
-    return is_dense and n > FEW_UNKNOWNS and 4 * k >= SHARERS
+    return is_dense and m <= MOST_ROWS and n > FEW_UNKNOWNS and k >= FEWEST_SHARERS
 
 
 def batch_start(batch: PoissonBatch, sums: Array, steps: int | None = None) -> Array:
@@ -109,7 +109,8 @@ def _in_single(
         ridge = np.minimum(ridge * scale, 1 / LEAST).astype(np.float32)
 
     def factors(x: Array) -> Array:
-        mean = X @ np.maximum(x, LEAST, out=x)
+        np.maximum(x, LEAST, out=x)  # the iterate itself
+        mean = X @ x
         mean += offset
         return _factors(x, X.T @ np.divide(counts, mean, out=mean), price, ridge)
 
@@ -117,7 +118,7 @@ def _in_single(
 
 
 def _factors(x: Array, pull: Array, price: Array, ridge: Array | None) -> Array:
-    """Return what EM's step multiplies x by; ``ridge`` is l2 over the price."""
+    """Turn ``pull`` into the factors of EM's step; ``ridge`` is l2 over the price."""
     pull /= price
     if ridge is not None:
         pull /= 0.5 + np.sqrt(0.25 + ridge * (x * pull))
@@ -128,7 +129,8 @@ def _spectral(
     factors: Callable[[Array], Array], x: Array, price: Array, steps: int
 ) -> Array:
     """Take the steps in place, with a length for each problem."""
-    rise, move, tiny = x, x, np.finfo(x.dtype).tiny
+    rise = move = np.zeros_like(x)
+    tiny = np.finfo(x.dtype).tiny
     for step in range(steps):
         factor = factors(x)
         last, rise = rise, factor - 1

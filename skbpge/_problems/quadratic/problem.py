@@ -125,7 +125,7 @@ class QuadraticProblem:
         m, n = model.design.shape[0], model.n_real
         # On a larger X, a single fit's start outruns Newton's steps.
         is_small = m * n * n <= LARGE and (n <= FEW_UNKNOWNS or n <= m)
-        size = batch.block_size(m, n)
+        size = batch.cached_columns(m, n)
         return size if is_small and size >= batch.FEWEST else 1
 
     def started(self, task: Task, term: Term, settings: Settings) -> Iterator[Task]:
