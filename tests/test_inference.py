@@ -330,6 +330,9 @@ def test_intervals_that_end_on_a_straight_stretch_of_the_profile(rng):
     # With more unknowns than rows, one takes its neighbours' flux at a constant price.
     X = np.exp(-2 * (np.linspace(0, 49, 30)[:, None] - np.arange(50)) ** 2)
     Y = rng.poisson(X @ (rng.exponential(2e4, (50, 4)) * (rng.random((50, 4)) < 0.5)))
-    ends = inferred(X, Y).interval()
-    strict = inferred(X, Y, PoissonInverseRegressor(tol=1e-6)).interval()
-    assert_allclose(ends, strict, 1e-3, 1e-2)
+    (_, high), est = inferred(X, Y).interval(), PoissonInverseRegressor()
+    least = est.fit(X, Y).objective_
+    for j in range(0, 50, 7):
+        held = np.outer(X[:, j], high[:, j])
+        rise = est.fit(np.delete(X, j, 1), Y, background=held).objective_ - least
+        assert_allclose(2 * rise, stats.chi2.ppf(0.95, 1), 0.01)
