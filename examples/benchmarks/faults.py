@@ -4,8 +4,9 @@ import argparse
 import warnings
 
 import numpy as np
-from groups import between, gaussian
+from groups import gaussian
 from recovery import error
+from responses import between
 
 from skbpge import QuadraticInverseRegressor
 

@@ -7,12 +7,9 @@ import argparse
 import warnings
 
 import numpy as np
+from responses import between
 
 from skbpge import QuadraticInverseRegressor
-
-
-def between(rng, low, high):
-    return low * (high / low) ** rng.random()
 
 
 def gaussian(rng, shape, field):

@@ -24,13 +24,15 @@ class Histories(Sequence[dict[str, Array]]):
         if isinstance(index, slice):
             return [self[k] for k in range(len(self))[index]]
         end = int(self._ends[index])
-        rows = slice(end - int(self._lengths[index]), end)
-        return {name: column[rows] for name, column in self._table.items()}
+        return self._cut(end - int(self._lengths[index]), end)
 
     def __iter__(self) -> Iterator[dict[str, Array]]:
         ends = self._ends.tolist()
-        for rows in map(slice, [0, *ends], ends):
-            yield {name: column[rows] for name, column in self._table.items()}
+        return map(self._cut, [0, *ends], ends)
+
+    def _cut(self, start: int, end: int) -> dict[str, Array]:
+        rows = slice(start, end)
+        return {name: column[rows] for name, column in self._table.items()}
 
     def __repr__(self) -> str:
         return f"<{len(self)} histories>"

@@ -37,10 +37,11 @@ def fewest_columns(m: int, n: int) -> int:
 
 
 class LiveMatrix:
-    """The columns of X that see something."""
+    """The columns of X that see something, and their sums as a column."""
 
-    def __init__(self, matrix: Array, live: Array) -> None:
-        self.live = live
+    def __init__(self, matrix: Array, sums: Array) -> None:
+        self.live = live = sums > 0
+        self.sums = sums[live, None]
         self.matrix = np.ascontiguousarray(matrix if live.all() else matrix[:, live])
 
     @cached_property

@@ -83,22 +83,24 @@ class PoissonProblem:
         known = (self.weights * task.background).sum(axis=-1)
         return np.maximum(counts - known, LEAST_SHARE * counts)
 
+    def _is_plain(self, term: Term, settings: Settings) -> bool:
+        return batch.is_plain(self.design, term, settings) and bool(self.sums.any())
+
     def block_size(self, term: Term, settings: Settings) -> int:
         """Return how many right-hand sides ``solve`` takes at once."""
-        is_plain = batch.is_plain(self.design, term, settings) and self.sums.any()
+        is_plain = self._is_plain(term, settings)
         return columns_at_once(*self.design.shape) if is_plain else 1
 
     def started(self, task: Task, term: Term, settings: Settings) -> Iterator[Task]:
         """Yield the task in parts, with any start that single fits can share."""
-        is_plain = batch.is_plain(self.design, term, settings) and self.sums.any()
-        is_cold = task.start is None and self.block_size(term, settings) == 1
-        if not (is_plain and is_cold and shares_start(self.design, len(task))):
+        may_share = task.start is None and self._is_plain(term, settings)
+        if not (may_share and shares_start(self.design, len(task))):
             yield task
             return
         for index in np.array_split(np.arange(len(task)), -(-len(task) // SHARERS)):
             with np.errstate(all="ignore"):  # joblib may ask from a thread of its own
                 loss, _ = self.batch(part := task[index], term)
-                x = batch_start(loss, self.sums[loss.X.live, None], SHARED_STEPS)
+                x = batch_start(loss, SHARED_STEPS)
             yield replace(part, start=loss.shown(x), is_warm=True)
 
     def solve(self, task: Task, term: Term, settings: Settings) -> Solutions:
@@ -136,15 +138,14 @@ class PoissonProblem:
     def batch(self, task: Task, term: Term) -> tuple[PoissonBatch, Array]:
         """Return the losses of several right-hand sides, and the rows left out."""
         # Made anew each time, as every fold of a search would hold its own table.
-        X = LiveMatrix(self.design.as_array(), self.sums > 0)
-        sums = self.sums[X.live, None]
+        X = LiveMatrix(self.design.as_array(), self.sums)
         task, left_out = self.explained(task, X.matrix.max(axis=1) == 0)
         net: Any = term.convex(len(X.live), nonnegative=True)
         l1, l2 = (
             np.broadcast_to(s, X.live.shape)[X.live, None] for s in (net.l1, net.l2)
         )
         g, signal = Net(l1, l2, nonnegative=True), self.signal(task)
-        price = sums + self._surcharge(g, signal)
+        price = X.sums + self._surcharge(g, signal)
         y, background = map(batch.as_columns, self.resolvable(task))
         exposure = None if self.exposure is None else self.exposure[:, None]
         rows = Poisson(y, self.weights[:, None], background, exposure)
@@ -152,10 +153,9 @@ class PoissonProblem:
 
     def _solve_batch(self, task: Task, term: Term, settings: Settings) -> Solutions:
         loss, left_out = self.batch(task, term)
-        live = loss.X.live
-        sums = self.sums[live, None]
+        live, sums = loss.X.live, loss.X.sums
         if task.start is None:
-            start = Point(loss, batch_start(loss, sums))
+            start = Point(loss, batch_start(loss))
         else:
             x = task.start.T[live] * (loss.unit > 0)
             if len(live) > self.n_features and not task.is_warm:

@@ -14,7 +14,7 @@ from ..._storage import Design
 from ...engine import Point
 from ...engine._convex import Net
 from ..newton import FEW_UNKNOWNS
-from .batch import MOST_ROWS, PoissonBatch
+from .batch import MOST_ROWS, PoissonBatch, columns_at_once
 from .program import Program
 
 # The steps, and more in a batch for each unknown, as Newton's grow dearer. Twice as
@@ -70,16 +70,18 @@ def _is_sharp(design: Design, x: Array) -> bool:
 def shares_start(design: Design, k: int) -> bool:
     """Tell whether k single fits gain by a start from products with all at once."""
     m, n = design.shape
+    if columns_at_once(m, n) > 1:  # a batch has its own start
+        return False
     is_dense = m * n <= min(2 * design.cost, MEMORY)
     return is_dense and m <= MOST_ROWS and n > FEW_UNKNOWNS and k >= FEWEST_SHARERS
 
 
-def batch_start(batch: PoissonBatch, sums: Array, steps: int | None = None) -> Array:
+def batch_start(batch: PoissonBatch, steps: int | None = None) -> Array:
     """Return a start for each column; by default, with the steps of a batch."""
     matrix, rows, g = batch.X.matrix, batch.likelihood, batch.g
-    price = sums + g.l1
+    price = batch.X.sums + g.l1
     ridge = g.l2 / price if g.has_l2 else None
-    steps = steps or STEPS + int(STEPS_EACH * len(sums))
+    steps = steps or STEPS + int(STEPS_EACH * len(price))
     x = _in_single(batch, price, ridge, steps)
     # A plain step takes back what overshot, and restores what was too faint to count.
     return x * _factors(x, matrix.T @ rows.pull(matrix @ x), price, ridge)
