@@ -159,10 +159,13 @@ def test_no_column_of_a_batch_is_worse_than_em(rng):
     assert (est.objective_ <= theirs + 1e-9).all()
 
 
-def test_blocks_on_workers_with_histories_on_demand(rng, monkeypatch):
+@pytest.mark.parametrize("long_block", [20, 21], ids=["threads", "processes"])
+def test_blocks_on_workers_with_histories_on_demand(long_block, rng, monkeypatch):
     X, Y = decays(50, 5, rng)
     expected = PoissonInverseRegressor().fit(X, Y)
-    monkeypatch.setattr("skbpge._problems.batch.BLOCK", 500)
+    monkeypatch.setattr("skbpge._problems.batch.BLOCK", 500)  # 20 columns a block
+    monkeypatch.setattr("skbpge._problems.poisson.batch.LEAST_BLOCK", 1)
+    monkeypatch.setattr("skbpge._estimators.columns.LONG_BLOCK", long_block)
     monkeypatch.setattr("skbpge._estimators.history.LISTED", 10)
     est = pickle.loads(pickle.dumps(PoissonInverseRegressor(n_jobs=2).fit(X, Y)))
     assert_allclose(est.coef_, expected.coef_, 1e-6, 1e-9)
