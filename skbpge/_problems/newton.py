@@ -47,6 +47,9 @@ class Switch:
     waits longer while the residual falls as fast as Newton's would, or is near ``tol``.
     """
 
+    # The Newton steps' worth of further first-order ones that may still end the fit.
+    horizon = NEWTON_STEPS
+
     def __init__(
         self,
         first_order: Refit,
@@ -80,7 +83,7 @@ class Switch:
         residual = self.optimality(point, point.value)
         self.look = self.spent, residual
         fall = min(residual / before, 1.0) if before else 0.0
-        return fall > 0.2 and residual * fall ** (2 * NEWTON_STEPS) > self.tol
+        return fall > 0.2 and residual * fall ** (2 * self.horizon) > self.tol
 
 
 def check_size(n: int) -> None:

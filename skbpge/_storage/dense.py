@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._costs import CALL_COST, MEMORY
 from .._numeric import EPS, Array, abs2, as_real, double
 from .design import (
     ROW_SHARE,
@@ -43,6 +44,7 @@ class Dense(Design):
         self.on_disk = on_disk
         self.cost = matrix.nbytes / 8
         self.stored = 0.0 if on_disk else self.cost
+        self.may_round = self.eps == EPS and CALL_COST <= self.stored <= 2 * MEMORY
 
     def forward(self, x: Array) -> Array:
         return self._times(self.matrix, x)
@@ -69,6 +71,12 @@ class Dense(Design):
         from .blocked import Mapped  # which is built on this class
 
         return self if self.eps == EPS else Mapped(self.matrix)
+
+    @cached_property
+    def rounded(self) -> Design | None:
+        from .rounded import Rounded  # which is built on this class
+
+        return Rounded.of(self.matrix) if self.may_round else None
 
     def as_array(self) -> Array:
         return double(self.matrix)

@@ -48,6 +48,8 @@ class Design(ABC):
     on_disk: bool = False
     # Whether a complex X is defined for real unknowns only.
     takes_real: bool = False
+    # Whether a float32 copy would speed up its products, and is small enough to hold.
+    may_round: bool = False
 
     @abstractmethod
     def forward(self, x: Array) -> Array:
@@ -107,6 +109,11 @@ class Design(ABC):
     def exact(self) -> Design:
         """Return X with products in double precision, however slow, if it can."""
         return self
+
+    @property
+    def rounded(self) -> Design | None:
+        """A float32 copy of a non-negative X, if it ``may_round``; fits share it."""
+        return None
 
     def as_array(self) -> Array:
         """Return X as a dense array."""
@@ -201,6 +208,7 @@ class WithIntercept(Swept):
         self.shape = (base.shape[0], base.shape[1] + 1)
         self.cost, self.stored, self.on_disk = base.cost, base.stored, base.on_disk
         self.eps, self.noise, self.is_remote = base.eps, base.noise, base.is_remote
+        self.may_round = base.may_round
 
     @cached_property
     def _exact_base(self) -> Design:
@@ -210,6 +218,11 @@ class WithIntercept(Swept):
         return (
             self if self._exact_base is self.base else WithIntercept(self._exact_base)
         )
+
+    @property
+    def rounded(self) -> Design | None:
+        base = self.base.rounded
+        return base and WithIntercept(base)
 
     def as_array(self) -> Array:
         return np.c_[self.base.as_array(), np.ones(self.shape[0])]

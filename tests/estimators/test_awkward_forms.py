@@ -58,7 +58,8 @@ def test_a_sparse_start_on_a_wide_response(seed, kernel):
         cold.objective_, 1e-4
     )
     true = [kl_div(y, X @ s.x + 10).sum() + s.x.sum() for s in states]
-    assert_allclose(est.history_["objective"], true, rtol=1e-10)
+    rtol = 1e-6 if kernel == "auto" else 1e-10  # which takes some steps in float32
+    assert_allclose(est.history_["objective"], true, rtol=rtol)
 
 
 @pytest.mark.parametrize(
@@ -184,7 +185,7 @@ def test_frames_of_dummies_cost_what_their_numbers_do(is_sparse, rng):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < (0.5 if is_sparse else 1.8) * 8 * X.size
-    assert_allclose(est.coef_, clone(est).fit(X.to_numpy(float), y).coef_, atol=1e-6)
+    assert_allclose(est.coef_, clone(est).fit(X.to_numpy(float), y).coef_, rtol=1e-3)
     assert est.feature_names_in_[3] == "age"
 
 

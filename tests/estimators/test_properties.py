@@ -164,11 +164,15 @@ def large_paths():
     lowered = {
         "_storage.convert.SMALL": 0,
         "_storage.design.BLOCK": 500,
+        "_storage.dense.CALL_COST": 0,
         "_storage.dense.SINGLE_TERMS": 16,
         "_storage.sparse.threads_for": lambda size: 2,
         "_problems.poisson.working_set.CALL_COST": 0,
         "_problems.poisson.deflation.StiffDirections.pay_on": lambda design: True,
         "_problems.poisson.deflation.LATE": 5,
+        "_problems.poisson.secants.Corrected.pays_on": lambda design: True,
+        "_problems.poisson.secants.OVERHEAD": 0,
+        "_problems.newton.SWITCH_AFTER": 200,
     }
     with pytest.MonkeyPatch.context() as patch:
         for name, value in lowered.items():
@@ -232,7 +236,8 @@ def test_every_form_reports_true_objectives_and_reaches_the_optimum(data, est, f
         )
 
     true = [objective(s.x[: X.shape[1]], s.x[X.shape[1] :].sum()) for s in states]
-    rounding = (1e-6 if form is np.float32 else 1e-12) * (w @ y + best + 1)
+    is_single = form is np.float32 or (form is np.asarray and est.kernel == "auto")
+    rounding = (1e-6 if is_single else 1e-12) * (w @ y + best + 1)
     assert est.history_["objective"] == pytest.approx(true, abs=10 * rounding)
     assert est.objective_ == pytest.approx(
         objective(est.coef_, est.intercept_), 1e-9, 1e-9

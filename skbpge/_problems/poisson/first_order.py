@@ -56,7 +56,7 @@ class Diagonal:
         self.program, self.learns_from = program, learns_from
         self.stiff: StiffDirections | None = None
         self.step = self._due = 0
-        self._kernel: Kernel
+        self._kernel: DiagonalKernel
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         step, self.step = self.step, self.step + 1
@@ -79,20 +79,21 @@ class Diagonal:
 
     def moved(self, program: Program, source: Array | None) -> Diagonal:
         """Go on with other columns, and with the stiff directions given ``source``."""
-        twin = Diagonal(program, self.learns_from)
+        twin = type(self)(program, self.learns_from)
         twin.step = self.step
         if self.stiff and source is not None:
             twin.stiff = self.stiff.moved(program.loss, source)
         return twin
 
-    def _fitted(self, point: Point, constant: float) -> Kernel:
+    def _fitted(self, point: Point, constant: float) -> DiagonalKernel:
         program, loss, price = self.program, self.program.loss, self.program.price
         factor = max(OVERLAP / constant, 1.0)
         u, floor = lifted(program, point.x, factor)
         bend, q, top = self._curvature_along(point, point.z + floor * program.lift[1])
         # Uncapped, a few rows with means near zero would stiffen every column.
         typical = min(top / inner(price, u) or 1.0, 10.0)
-        diagonal = np.maximum(q, LEAST_CURVATURE * typical * price) / u
+        bound = np.maximum(q, LEAST_CURVATURE * typical * price) / u
+        diagonal = self._shaped(bound, point, u)
         loss.term.add_curvature(diagonal, point.x)
         newton.check_curvature(diagonal)
         np.maximum(diagonal, TINY, out=diagonal)
@@ -102,6 +103,10 @@ class Diagonal:
         elif top > 0 and not loss.design.is_local:  # a blur has no one stiff direction
             direction = np.maximum(q, 0.0) * math.sqrt(HEADROOM / top)
         return DiagonalKernel(diagonal, direction=direction)
+
+    def _shaped(self, bound: Array, point: Point, u: Array) -> Array:
+        """Return the kernel's diagonal, given diag(Hu / u)."""
+        return bound
 
     def _curvature_along(
         self, point: Point, image: Array

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
 
 from ..._numeric import Array
 from ...engine import BurgKernel, Kernel, Point
+from ...engine._rules import Step
 from .. import newton
 from ..base import Settings
 from .deflation import StiffDirections
@@ -16,6 +18,7 @@ from .gram import Grams
 from .hessian import Hessian
 from .program import Program
 from .sample import RowSample
+from .secants import OVERHEAD, Corrected, is_for_momentum
 from .sharpening import Sharpening
 from .support import has_zeros
 
@@ -41,10 +44,14 @@ class Geometry(newton.Switch):
 
     first_order: Diagonal | Nested | Sharpening
     newton: Hessian
-    # Whether the program has only some columns. A Hessian of those would be wasted.
+    # Whether the program has only some columns or digits, and would waste a Hessian.
     is_part: bool = False
     # Whether it is time for Newton's steps, which wait for the whole program.
     is_waiting: bool = False
+    # Whether a slow fit may go on with ``corrected``.
+    may_correct: bool = False
+    # The last of so many parts of a run shows its pace: more let a lull end the fit.
+    pace_parts: int = 10
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         if not self.is_part:
@@ -52,6 +59,14 @@ class Geometry(newton.Switch):
         self.is_waiting = self._is_time(point)
         self.spent += self.step_cost
         return self.first_order(point, constant)
+
+    def _is_time(self, point: Point) -> bool:
+        """Also end quasi-Newton steps that crawl on, though the residual is small."""
+        then, before = self.look
+        if super()._is_time(point):
+            return True
+        is_crawling = self.look[0] > then > 0 and max(before, self.look[1]) <= self.tol
+        return is_crawling and isinstance(self.first_order, Corrected)
 
     @classmethod
     def named(cls, settings: Settings, program: Program, *, is_cold: bool) -> Geometry:
@@ -80,7 +95,7 @@ class Geometry(newton.Switch):
             first_order = Nested(program, program.rays)
         elif settings.is_automatic and term.is_net and design.is_local:
             first_order = Sharpening(plain, tol)
-        return cls(
+        geometry = cls(
             first_order,
             Hessian(grams),
             newton.iteration_cost(design),
@@ -88,6 +103,25 @@ class Geometry(newton.Switch):
             program.optimality,
             tol,
         )
+        is_plain = settings.is_automatic and term.is_net and first_order is plain
+        geometry.may_correct = is_plain and Corrected.pays_on(design)
+        return geometry
+
+    def should_correct(self, last: Step) -> bool:
+        """Tell whether ``corrected`` would pay before it is time for Newton's steps."""
+        if not self.may_correct or is_for_momentum(last):
+            return False
+        return self.threshold(last.point) > 2 * self.spent
+
+    def corrected(self) -> Geometry:
+        """Go on with quasi-Newton steps."""
+        assert isinstance(self.first_order, Diagonal)
+        twin = copy.copy(self)
+        twin.first_order, twin.may_correct = Corrected.after(self.first_order), False
+        twin.step_cost += OVERHEAD
+        # They go in spurts, and quicken as they learn.
+        twin.horizon, twin.pace_parts = 2 * self.horizon, 3
+        return twin
 
     def nearer(self, start: Point) -> Point:
         """Move the start by a Newton step on the sample of rows, where that pays."""
@@ -108,16 +142,12 @@ class Geometry(newton.Switch):
 
     def moved(self, program: Program, source: Array, is_part: bool = False) -> Geometry:
         """Go on with a program whose column j was ``source[j]``, or is new if < 0."""
-        cost = newton.iteration_cost(program.loss.design)
-        is_newton = self.is_newton or self.is_waiting
-        twin = Geometry(
-            self.first_order.moved(program, None if is_newton else source),
-            Hessian(self.newton.grams.moved(program), self.newton.damping),
-            cost,
-            self.threshold,
-            program.optimality,
-            self.tol,
-        )
-        twin.spent, twin.look, twin.is_part = self.spent, self.look, is_part
-        twin.is_newton = is_newton
+        twin = copy.copy(self)
+        twin.is_newton, twin.is_waiting = self.is_newton or self.is_waiting, False
+        kept = None if twin.is_newton else source
+        twin.first_order = self.first_order.moved(program, kept)
+        twin.newton = Hessian(self.newton.grams.moved(program), self.newton.damping)
+        before, after = (p.loss.design for p in (self.newton.grams.program, program))
+        twin.step_cost += newton.iteration_cost(after) - newton.iteration_cost(before)
+        twin.optimality, twin.is_part = program.optimality, is_part
         return twin

@@ -16,14 +16,15 @@ def is_racing(driver: Driver) -> bool:
     return recent[-1] < 0.5 ** (len(recent) - 1) * recent[0]
 
 
-def is_falling(driver: Driver, last: Step, size: float) -> bool:
+def is_falling(driver: Driver, last: Step, size: float, parts: int) -> bool:
     """Tell whether as many steps again would, at the late pace, gain more than ``tol``.
 
     Momentum runs down valleys too gentle for the optimality test. At its rate of 1/k²,
-    that gain is twice what is left. ``size`` is the total count.
+    that gain is twice what is left. ``size`` is the total count, and the pace is that
+    of the last of so many ``parts`` of the run.
     """
     k, objective = len(driver.rows), abs(last.objective)
-    late = min(k // 10 + 1, k - 1)  # several steps, as a restart slows one
+    late = min(k // parts + 1, k - 1)  # several steps, as a restart slows one
     gain = driver.rows[-1 - late][0] - last.objective
     ahead = k * (gain - last.point.loss.rounding(last.point)) / max(late, 1)
     # Only a noiseless fit, which falls for ever, needs the higher floor.

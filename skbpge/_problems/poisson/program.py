@@ -186,6 +186,17 @@ class Program:
             return replace(self, loss=loss, image=self.image[index])
         return replace(self._resummed(loss), image=design.forward(self.unit))
 
+    def rounded(self, point: Point) -> Program:
+        """Return the program in single precision, if that gives this point's means."""
+        loss, design = self.loss, self.loss.design.rounded
+        if design is None:
+            return self
+        error = np.abs(design.forward(point.x) - point.z)
+        if not (error <= 10 * design.rounding * loss.likelihood.mean(point.z)).all():
+            return self
+        loss = PoissonLoss(design, loss.likelihood, loss.term, loss.dark)
+        return replace(self, loss=loss)
+
     def exact(self) -> Program:
         """Return the program with products in double precision, where X allows it."""
         loss, design = self.loss, self.loss.design.exact()

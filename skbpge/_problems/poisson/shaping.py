@@ -39,7 +39,7 @@ def sharp_start(program: Program, start: Point) -> Point | None:
         return None
     if design.n_views or not _is_sharp(design, start.x):
         return None
-    is_seen = program.sums > 0
+    design, is_seen = program.rounded(start).loss.design, program.sums > 0
     price = np.where(is_seen, program.sums + g.l1, 1.0)
     ridge = g.l2 / price if g.has_l2 else None
 

@@ -1,16 +1,16 @@
 """The outer loop: run the engine on some columns, check all of them, and repeat.
 
 Each run sees a whole ``Program`` of its own, so no loss, kernel or optimality test
-knows that other columns exist. The step size and the momentum carry over.
+knows that other columns exist. The step size and the momentum carry over. A slow fit
+runs in single precision too, and the same check has the last word.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from ..._costs import CALL_COST
-from ..._numeric import Array
 from ...engine import Point, Result
 from ...engine._driver import Driver
 from ...engine._iteration import Position, iterate
@@ -20,47 +20,11 @@ from ..newton import next_refit
 from .geometry import Geometry
 from .lead import lead
 from .pace import is_falling, is_racing
+from .parts import Part, chosen
 from .program import Program
+from .secants import SLOW_AFTER
 from .shaping import sharp_start
-from .support import has_zeros, with_spares
-
-# Columns are copied once at most this share of them is needed: a higher one makes
-# products cheap sooner, and copies more often.
-SHARE = 0.8
-# Zeros kept for each needed column: more make products dearer, and copies rarer.
-SPARE = 0.03
-
-
-@dataclass(frozen=True)
-class Part:
-    """A program, and the columns of the whole one that it has."""
-
-    program: Program
-    columns: Array
-    width: int
-
-    @classmethod
-    def whole(cls, program: Program) -> "Part":
-        """Return all the columns."""
-        return cls(program, np.arange(len(program.unit)), len(program.unit))
-
-    @property
-    def is_whole(self) -> bool:
-        return len(self.columns) == self.width
-
-    def spread(self, x: Array) -> Array:
-        """Return all the unknowns, given the part's."""
-        if self.is_whole:
-            return x.view()
-        full = np.zeros(self.width)
-        full[self.columns] = x
-        return full
-
-    def taken(self, point: Point, part: "Part") -> Point:
-        """Return a point of another part as one of this, which has its non-zeros."""
-        if part is self:
-            return point
-        return Point(self.program.loss, part.spread(point.x)[self.columns], point.z)
+from .support import has_zeros
 
 
 def descend(
@@ -106,7 +70,7 @@ def descend(
         and result.n_iter == driver.max_iter
         and geometry
         and not geometry.is_newton
-        and is_falling(driver, last, exact.loss.size)
+        and is_falling(driver, last, exact.loss.size, geometry.pace_parts)
     ):
         result = replace(result, converged=False, stop_reason="max_iter")
     return result, exact, last.point
@@ -126,7 +90,7 @@ def _rounds(
     """Run the engine on one part after another, and end on the whole program."""
     rule, whole = Backtracking(settings.adaptive_step()), Part.whole(program)
     may_cut = has_zeros(program) and program.loss.design.cost >= CALL_COST
-    part = whole
+    part, may_round = whole, False
 
     def is_due(now: Position) -> bool:
         """Pause when the kernel is to be refitted anyway, or is to become Newton's."""
@@ -141,55 +105,34 @@ def _rounds(
         position, reason = driver.follow(
             iterates, position, own.optimality, is_due, part.spread
         )
-        point, objective = (
-            whole.taken(position.last.point, part),
-            position.last.objective,
-        )
         if (
             reason == "optimality"
             and _may_go_on(reason, driver)
             and not geometry.is_newton
-            and is_falling(driver, position.last, own.loss.size)
+            and is_falling(driver, position.last, own.loss.size, geometry.pace_parts)
         ):
             reason = "paused"
-        is_over = reason != "paused" and (
-            part is whole
-            or not _may_go_on(reason, driver)
-            or program.optimality(point, objective) <= settings.tol
-        )
-        if is_over:
-            last = position.last._replace(point=point)
-            return Position(point, last, position.h, k=position.k), geometry, reason
-        following = whole
-        if may_cut and not (geometry.is_newton or geometry.is_waiting):
-            previous = part.spread(position.previous.x)
-            following = _chosen(whole, part, point, previous)
-        if following is part and reason != "paused":
+        # Single precision hides a gentle valley, so a step in double must follow.
+        if reason != "paused" and not (part.exact and _may_go_on(reason, driver)):
+            end = whole.resumed(position, part)
+            last = end.last
+            if (
+                part is whole
+                or not _may_go_on(reason, driver)
+                or program.optimality(last.point, last.objective) <= settings.tol
+            ):
+                return Position(last.point, last, end.h, k=end.k), geometry, reason
+        if geometry.is_newton or geometry.is_waiting:
             following = whole
+        else:
+            if position.k >= SLOW_AFTER and geometry.should_correct(position.last):
+                geometry, may_round = geometry.corrected(), True
+            following = chosen(whole, part, position, may_round) if may_cut else whole
+            if following is part and reason != "paused":  # columns were not the lack
+                following, may_round = part.exact or whole, False
+            if may_round:
+                following = following.rounded(position.last.point, part)
         if following is not part:
-            source = np.full(whole.width, -1)
-            source[part.columns] = np.arange(len(part.columns))
-            source = source[following.columns]
+            source = following.sources(part)
             geometry = geometry.moved(following.program, source, following is not whole)
-            last = position.last._replace(point=following.taken(point, whole))
-            previous_point = following.taken(position.previous, part)
-            position = position._replace(previous=previous_point, last=last)
-            part = following
-
-
-def _chosen(whole: Part, part: Part, point: Point, previous: Array) -> Part:
-    """Return the part for the next run: all that moves or wants to, and some zeros."""
-    needed = (point.x != 0) | (previous != 0)
-    if part is whole and np.count_nonzero(needed) > SHARE * whole.width:
-        return whole  # known without the product for the gradient
-    program = whole.program
-    needed |= program.slopes(point) != 0
-    count = int(np.count_nonzero(needed))
-    is_covered = np.count_nonzero(needed[part.columns]) == count
-    if is_covered and not 0 < count <= SHARE * len(part.columns):
-        return part
-    if count > SHARE * whole.width:
-        return whole
-    columns = with_spares(program, point, np.flatnonzero(needed), SPARE)
-    cut = program.on(columns)
-    return whole if cut is None else Part(cut, columns, whole.width)
+            position, part = following.resumed(position, part), following
