@@ -14,7 +14,7 @@ from ...engine._secant import PAIRS
 from ..newton import allowed_toll
 from .deflation import CAPACITY, StiffDirections
 from .first_order import LEAST_CURVATURE, Diagonal, safe_curvature
-from .program import Program
+from .program import PoissonLoss, Program
 
 # The step after which a fit shows whether it is slow: sooner takes easy ones for slow.
 SLOW_AFTER = 4
@@ -41,6 +41,7 @@ class Guarded(CompactKernel):
 
     def _holds_back(self, x: Point, y: Point, objective: float, tol: float) -> bool:
         move, loss = x.x - y.x, x.loss
+        assert isinstance(loss, PoissonLoss)
         allowed = allowed_toll(objective, loss.size, loss.rounding(x), tol)
         return bool(inner(self.diagonal * move, move) > allowed)
 
@@ -59,7 +60,7 @@ class Corrected(Diagonal):
     @staticmethod
     def pays_on(design: Design) -> bool:
         """Tell whether the kernel's rows are cheap beside X."""
-        least = max(CALL_COST, CAPACITY * design.shape[1])
+        least = max(CALL_COST, 8 * CAPACITY * design.shape[1])
         return design.cost >= least and StiffDirections.pay_on(design)
 
     @classmethod
