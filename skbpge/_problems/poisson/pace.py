@@ -1,5 +1,6 @@
 """What the history of first-order steps says about those to come."""
 
+from ..._numeric import TINY
 from ...engine._driver import Driver
 from ...engine._rules import Step
 from ..base import MISFIT_FLOOR
@@ -8,12 +9,29 @@ from .certificate import CLOSE_FIT
 # Ψ has levelled off once as many steps again would gain under this share of it: more
 # makes noiseless fits longer, and less ends those of very many counts too soon.
 LEVEL = 0.1
+# The step after which a fit shows whether it is slow: sooner takes easy ones for slow.
+SLOW_AFTER = 4
+# A slow fit has over so many steps to go: fewer do not repay a change of kernel.
+SLOW_STEPS = 12
+
+
+def _late_residuals(driver: Driver) -> list[float]:
+    return [row[1] for row in driver.rows[len(driver.rows) // 2 - 1 :]]
 
 
 def is_racing(driver: Driver) -> bool:
     """Tell whether steps halve the residual: such a fit ends before a copy pays."""
-    recent = [row[1] for row in driver.rows[len(driver.rows) // 2 - 1 :]]
+    recent = _late_residuals(driver)
     return recent[-1] < 0.5 ** (len(recent) - 1) * recent[0]
+
+
+def is_slow(driver: Driver) -> bool:
+    """Tell whether, at its late pace, the residual is many steps from ``tol``."""
+    if len(driver.rows) < SLOW_AFTER:
+        return False
+    recent = _late_residuals(driver)
+    fall = min(recent[-1] / (recent[0] + TINY), 1.0) ** (SLOW_STEPS / (len(recent) - 1))
+    return recent[-1] * fall > driver.tol
 
 
 def is_falling(driver: Driver, last: Step, size: float, parts: int) -> bool:

@@ -16,8 +16,6 @@ from .deflation import CAPACITY, StiffDirections
 from .first_order import LEAST_CURVATURE, Diagonal, safe_curvature
 from .program import PoissonLoss, Program
 
-# The step after which a fit shows whether it is slow: sooner takes easy ones for slow.
-SLOW_AFTER = 4
 # A pair changes the diagonal's scale by at most this: more heeds a single odd move.
 SWAY = 3.0
 # What the kernel's small matrices add to the cost of a step: more favours Newton.

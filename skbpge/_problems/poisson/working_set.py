@@ -19,10 +19,9 @@ from ..base import Settings
 from ..newton import next_refit
 from .geometry import Geometry
 from .lead import lead
-from .pace import is_falling, is_racing
+from .pace import is_falling, is_racing, is_slow
 from .parts import Part, chosen
 from .program import Program
-from .secants import SLOW_AFTER
 from .shaping import sharp_start
 from .support import has_zeros
 
@@ -125,7 +124,7 @@ def _rounds(
         if geometry.is_newton or geometry.is_waiting:
             following = whole
         else:
-            if position.k >= SLOW_AFTER and geometry.should_correct(position.last):
+            if geometry.should_correct(position.last) and is_slow(driver):
                 geometry, may_round = geometry.corrected(), True
             following = chosen(whole, part, position, may_round) if may_cut else whole
             if following is part and reason != "paused":  # columns were not the lack
