@@ -72,28 +72,14 @@ class Corrected(Diagonal):
     def __call__(self, point: Point, constant: float) -> Kernel:
         self._scale = self._scale or constant  # the plain kernel's last L
         super().__call__(point, 1.0)
-        base, is_new = self._kernel, self._learn(point)
-        # The pairs correct only what the directions leave. Over the whole curvature,
-        # their errors would swamp the stiffest directions.
-        along = self._moves @ base._rows.T
-        left = 1 - (along * along).sum(axis=1)
-        root = np.maximum(left, LEAST_LEFT)[:, None] ** -0.5
-        moves = root * self._moves
-        changes = root * (self._changes - along @ base._rows)
-        is_used = left > LEAST_LEFT
+        diagonal, directions = self._kernel.diagonal, self._kernel._rows
+        is_new = self._learn(point)
+        moves, changes, is_used = self._left_by(directions)
         if is_new:
-            if is_used[-1]:
-                change = changes[-1] * ((point.x > 0) | (moves[-1] != 0))
-                scale = inner(change, change / base.diagonal)
-            else:  # the diagonal can hold no more than the least that is left
-                scale = min(
-                    self._scale, 1 / inner(moves[-1], moves[-1] * base.diagonal)
-                )
-            self._scale = min(max(scale, self._scale / SWAY), self._scale * SWAY)
+            self._rescale(point, moves[-1], changes[-1] if is_used[-1] else None)
         if not is_used.all():
             moves, changes = moves[is_used], changes[is_used]
-        diagonal = self._scale * base.diagonal
-        return Guarded(diagonal, base._rows, moves, changes)
+        return Guarded(self._scale * diagonal, directions, moves, changes)
 
     def moved(self, program: Program, source: Array | None) -> Diagonal:
         """Go on with other columns, and keep the pairs unless any column is new."""
@@ -122,6 +108,27 @@ class Corrected(Diagonal):
         self._moves = np.concatenate([self._moves[1 - PAIRS :], [root * move]])
         self._changes = np.concatenate([self._changes[1 - PAIRS :], [root * change]])
         return True
+
+    def _left_by(self, directions: Array) -> tuple[Array, Array, Array]:
+        """Return the pairs less the directions' curvature, and which of them count.
+
+        Over the whole curvature, their errors would swamp the stiffest directions.
+        """
+        along = self._moves @ directions.T
+        left = 1 - (along * along).sum(axis=1)
+        root = np.maximum(left, LEAST_LEFT)[:, None] ** -0.5
+        changes = self._changes - along @ directions
+        return root * self._moves, root * changes, left > LEAST_LEFT
+
+    def _rescale(self, point: Point, move: Array, change: Array | None) -> None:
+        """Fit the diagonal's scale to the newest pair, on the free unknowns."""
+        diagonal = self._kernel.diagonal
+        if change is None:  # the diagonal can hold no more than the least that is left
+            scale = min(self._scale, 1 / inner(move, move * diagonal))
+        else:
+            change = change * ((point.x > 0) | (move != 0))
+            scale = inner(change, change / diagonal)
+        self._scale = min(max(scale, self._scale / SWAY), self._scale * SWAY)
 
     def _shaped(self, bound: Array, point: Point, u: Array) -> Array:
         """Take the Hessian's own diagonal, at the bound's scale, if X is at hand.
