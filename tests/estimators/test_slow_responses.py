@@ -138,13 +138,37 @@ def test_the_copy_has_no_subnormals_and_keeps_its_zeros():
     assert copy[copy > 0].min() ** 2 >= np.finfo("f4").tiny
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_lull_in_a_valley_does_not_end_the_fit(seed, precisions):
-    rng = np.random.default_rng(seed)
-    X = np.exp(-np.linspace(0, 1, 400)[:, None] / np.geomspace(0.01, 1, 1300))
-    y = rng.poisson(X @ (100 * np.exp(-(np.linspace(-3, 5, 1300) ** 2))) + 1)
+def valley(kind, shape, level):
+    """Return nearly collinear columns, and the counts of a broad peak."""
+    t, d = np.linspace(0, 1, shape[0])[:, None], shape[1]
+    off = ((t - np.linspace(0, 1, d)) / 0.1) ** 2
+    X = np.exp(-off) if kind == "lines" else 1 / (1 + off)
+    x = level * np.exp(-(np.linspace(-3, 5, d) ** 2))
+    return X, np.random.default_rng(0).poisson(X @ x + 1)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("lines", (700, 700), 100),  # small steps that the diagonal holds back
+        ("wings", (400, 1300), 1e4),  # a lull between spurts
+        ("wings", (500, 3000), 100),  # a slope that single precision hides
+        ("lines", (1200, 500), 1e4),  # a gain that it hides
+    ],
+)
+@pytest.mark.usefixtures("without_newton")
+def test_a_fit_gets_to_the_end_of_a_valley(case, precisions):
+    X, y = valley(*case)
     est = PoissonInverseRegressor().fit(X, y, background=1)
     exact = PoissonInverseRegressor(kernel="hessian").fit(X, y, background=1)
-    assert precisions
+    assert precisions[0] == "single"
     assert est.converged_
     assert est.objective_ == pytest.approx(exact.objective_, rel=est.tol)
+
+
+def test_newton_ends_a_crawl():
+    est = PoissonInverseRegressor().fit(
+        *valley("wings", (400, 1300), 1e4), background=1
+    )
+    assert est.converged_
+    assert est.n_iter_ < 200

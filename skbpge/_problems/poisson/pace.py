@@ -19,6 +19,11 @@ def _late_residuals(driver: Driver) -> list[float]:
     return [row[1] for row in driver.rows[len(driver.rows) // 2 - 1 :]]
 
 
+def has_risen(driver: Driver) -> bool:
+    """Tell whether the last step raised the objective, as only rounding can."""
+    return driver.rows[-1][0] > driver.rows[-2][0]
+
+
 def is_racing(driver: Driver) -> bool:
     """Tell whether steps halve the residual: such a fit ends before a copy pays."""
     recent = _late_residuals(driver)

@@ -15,11 +15,12 @@ from ...engine import Point, Result
 from ...engine._driver import Driver
 from ...engine._iteration import Position, iterate
 from ...engine._rules import Backtracking
+from ...engine._stopping import StallDetector
 from ..base import Settings
 from ..newton import next_refit
 from .geometry import Geometry
 from .lead import lead
-from .pace import is_falling, is_racing, is_slow
+from .pace import has_risen, is_falling, is_racing, is_slow
 from .parts import Part, chosen
 from .program import Program
 from .shaping import sharp_start
@@ -92,9 +93,11 @@ def _rounds(
     part, may_round = whole, False
 
     def is_due(now: Position) -> bool:
-        """Pause when the kernel is to be refitted anyway, or is to become Newton's."""
+        """Pause for a refit of the kernel, for Newton's steps, or for more digits."""
         if geometry.is_newton:  # which picks its own columns, at every step
             return False
+        if part.exact and has_risen(driver):
+            return True
         is_refit = may_cut and now.k == next_refit(now.k - 1)
         return geometry.is_waiting or (is_refit and not is_racing(driver))
 
@@ -129,8 +132,12 @@ def _rounds(
             following = chosen(whole, part, position, may_round) if may_cut else whole
             if following is part and reason != "paused":  # columns were not the lack
                 following, may_round = part.exact or whole, False
-            if may_round:
+            elif part.exact and has_risen(driver):  # rounding hides what is left
+                following, may_round = following.exact or following, False
+            elif may_round:
                 following = following.rounded(position.last.point, part)
+        if part.exact and not following.exact:  # a rounded low may be out of reach
+            driver.has_stalled = StallDetector()
         if following is not part:
             source = following.sources(part)
             geometry = geometry.moved(following.program, source, following is not whole)
