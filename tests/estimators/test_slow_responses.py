@@ -138,13 +138,13 @@ def test_the_copy_has_no_subnormals_and_keeps_its_zeros():
     assert copy[copy > 0].min() ** 2 >= np.finfo("f4").tiny
 
 
-def valley(kind, shape, level):
+def valley(kind, shape, level, seed=0):
     """Return nearly collinear columns, and the counts of a broad peak."""
     t, d = np.linspace(0, 1, shape[0])[:, None], shape[1]
     off = ((t - np.linspace(0, 1, d)) / 0.1) ** 2
     X = np.exp(-off) if kind == "lines" else 1 / (1 + off)
     x = level * np.exp(-(np.linspace(-3, 5, d) ** 2))
-    return X, np.random.default_rng(0).poisson(X @ x + 1)
+    return X, np.random.default_rng(seed).poisson(X @ x + 1)
 
 
 @pytest.mark.parametrize(
@@ -152,7 +152,7 @@ def valley(kind, shape, level):
     [
         ("lines", (700, 700), 100),  # small steps that the diagonal holds back
         ("wings", (400, 1300), 1e4),  # a lull between spurts
-        ("wings", (500, 3000), 100),  # a slope that single precision hides
+        ("wings", (2500, 600), 100, 1),  # a slope that single precision hides
         ("lines", (1200, 500), 1e4),  # a gain that it hides
     ],
 )
@@ -167,8 +167,7 @@ def test_a_fit_gets_to_the_end_of_a_valley(case, precisions):
 
 
 def test_newton_ends_a_crawl():
-    est = PoissonInverseRegressor().fit(
-        *valley("wings", (400, 1300), 1e4), background=1
-    )
+    X, y = valley("wings", (700, 700), 100)
+    est = PoissonInverseRegressor().fit(X, y, background=1)
     assert est.converged_
-    assert est.n_iter_ < 200
+    assert est.n_iter_ < 100
