@@ -58,6 +58,14 @@ class Diagonal:
         self.step = self._due = 0
         self._kernel: DiagonalKernel
 
+    @classmethod
+    def after(cls, other: Diagonal) -> Diagonal:
+        """Take over from another, and keep or start its stiff directions."""
+        twin = cls(other.program, None)
+        twin.step = other.step
+        twin.stiff = other.stiff or StiffDirections(other.program.loss)
+        return twin
+
     def __call__(self, point: Point, constant: float) -> Kernel:
         step, self.step = self.step, self.step + 1
         if step == self.learns_from:

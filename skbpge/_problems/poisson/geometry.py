@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._numeric import Array
 from ...engine import BurgKernel, Kernel, Point
+from ...engine._driver import Driver
 from ...engine._rules import Step
 from .. import newton
 from ..base import Settings
@@ -16,6 +17,7 @@ from .deflation import StiffDirections
 from .first_order import Diagonal, Nested
 from .gram import Grams
 from .hessian import Hessian
+from .pace import has_settled, is_long, is_slow
 from .program import Program
 from .sample import RowSample
 from .secants import OVERHEAD, Corrected, is_for_momentum
@@ -53,6 +55,10 @@ class Geometry(newton.Switch):
     # The last of so many parts of a run shows its pace: more let a lull end the fit.
     pace_parts: int = 10
 
+    @property
+    def is_corrected(self) -> bool:
+        return isinstance(self.first_order, Corrected)
+
     def __call__(self, point: Point, constant: float) -> Kernel:
         if not self.is_part:
             return super().__call__(point, constant)
@@ -66,7 +72,7 @@ class Geometry(newton.Switch):
         if super()._is_time(point):
             return True
         is_crawling = self.look[0] > then > 0 and max(before, self.look[1]) <= self.tol
-        return is_crawling and isinstance(self.first_order, Corrected)
+        return is_crawling and self.is_corrected
 
     @classmethod
     def named(cls, settings: Settings, program: Program, *, is_cold: bool) -> Geometry:
@@ -107,9 +113,17 @@ class Geometry(newton.Switch):
         geometry.may_correct = is_plain and Corrected.pays_on(design)
         return geometry
 
-    def should_correct(self, last: Step) -> bool:
+    def waits_at(self, point: Point) -> bool:
+        """Confirm that it is time, as the last step may have freed many unknowns."""
+        self.is_waiting = self.is_waiting and self.threshold(point) <= 2 * self.spent
+        return self.is_waiting
+
+    def should_correct(self, last: Step, driver: Driver) -> bool:
         """Tell whether ``corrected`` would pay before it is time for Newton's steps."""
-        if not self.may_correct or is_for_momentum(last):
+        if not self.may_correct or is_for_momentum(last) or not is_slow(driver):
+            return False
+        size = self.newton.grams.program.loss.size
+        if is_long(driver) or not has_settled(driver, size):
             return False
         return self.threshold(last.point) > 2 * self.spent
 
@@ -121,6 +135,14 @@ class Geometry(newton.Switch):
         twin.step_cost += OVERHEAD
         # They go in spurts, and quicken as they learn.
         twin.horizon, twin.pace_parts = 2 * self.horizon, 3
+        return twin
+
+    def uncorrected(self) -> Geometry:
+        """Go back to momentum, which gathers speed where no pair finds curvature."""
+        assert isinstance(self.first_order, Corrected)
+        twin = copy.copy(self)
+        twin.first_order = Diagonal.after(self.first_order)
+        twin.step_cost, twin.horizon = self.step_cost - OVERHEAD, newton.NEWTON_STEPS
         return twin
 
     def nearer(self, start: Point) -> Point:

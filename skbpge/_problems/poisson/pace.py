@@ -13,6 +13,11 @@ LEVEL = 0.1
 SLOW_AFTER = 4
 # A slow fit has over so many steps to go: fewer do not repay a change of kernel.
 SLOW_STEPS = 12
+# The means have settled if the later steps gained under this share of the count, and so
+# moved them by about 15% at most: more admits fits whose curvature still changes.
+SETTLED = 0.01
+# Steps that make a fit long: fewer cut secants short, and more let them crawl.
+LONG = 256
 
 
 def _late_residuals(driver: Driver) -> list[float]:
@@ -37,6 +42,17 @@ def is_slow(driver: Driver) -> bool:
     recent = _late_residuals(driver)
     fall = min(recent[-1] / (recent[0] + TINY), 1.0) ** (SLOW_STEPS / (len(recent) - 1))
     return recent[-1] * fall > driver.tol
+
+
+def has_settled(driver: Driver, size: float) -> bool:
+    """Tell whether the loss is nearly quadratic along the later half of the steps."""
+    rows = driver.rows
+    return rows[len(rows) // 2 - 1][0] - rows[-1][0] < SETTLED * size
+
+
+def is_long(driver: Driver) -> bool:
+    """Tell whether many steps have never brought the residual down to ``tol``."""
+    return len(driver.rows) >= LONG and all(row[1] > driver.tol for row in driver.rows)
 
 
 def is_falling(driver: Driver, last: Step, size: float, parts: int) -> bool:

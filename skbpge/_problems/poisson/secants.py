@@ -61,14 +61,6 @@ class Corrected(Diagonal):
         least = max(CALL_COST, 8 * CAPACITY * design.shape[1])
         return design.cost >= least and StiffDirections.pay_on(design)
 
-    @classmethod
-    def after(cls, plain: Diagonal) -> Corrected:
-        """Take over from the plain kernel, and learn the stiff directions at once."""
-        twin = cls(plain.program, None)
-        twin.step = plain.step
-        twin.stiff = plain.stiff or StiffDirections(plain.program.loss)
-        return twin
-
     def __call__(self, point: Point, constant: float) -> Kernel:
         self._scale = self._scale or constant  # the plain kernel's last L
         super().__call__(point, 1.0)

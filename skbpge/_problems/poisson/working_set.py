@@ -20,7 +20,7 @@ from ..base import Settings
 from ..newton import next_refit
 from .geometry import Geometry
 from .lead import lead
-from .pace import has_risen, is_falling, is_racing, is_slow
+from .pace import has_risen, is_falling, is_long, is_racing
 from .parts import Part, chosen
 from .program import Program
 from .shaping import sharp_start
@@ -124,11 +124,13 @@ def _rounds(
                 or program.optimality(last.point, last.objective) <= settings.tol
             ):
                 return Position(last.point, last, end.h, k=end.k), geometry, reason
-        if geometry.is_newton or geometry.is_waiting:
+        if geometry.is_newton or geometry.waits_at(position.last.point):
             following = whole
         else:
-            if geometry.should_correct(position.last) and is_slow(driver):
+            if geometry.should_correct(position.last, driver):
                 geometry, may_round = geometry.corrected(), True
+            elif geometry.is_corrected and is_long(driver):
+                geometry = geometry.uncorrected()
             following = chosen(whole, part, position, may_round) if may_cut else whole
             if following is part and reason != "paused":  # columns were not the lack
                 following, may_round = part.exact or whole, False
