@@ -17,7 +17,7 @@ from .deflation import StiffDirections
 from .first_order import Diagonal, Nested
 from .gram import Grams
 from .hessian import Hessian
-from .pace import has_settled, is_long, is_slow
+from .pace import has_settled, is_slow
 from .program import Program
 from .sample import RowSample
 from .secants import OVERHEAD, Corrected, is_for_momentum
@@ -123,9 +123,7 @@ class Geometry(newton.Switch):
         if not self.may_correct or is_for_momentum(last) or not is_slow(driver):
             return False
         size = self.newton.grams.program.loss.size
-        if is_long(driver) or not has_settled(driver, size):
-            return False
-        return self.threshold(last.point) > 2 * self.spent
+        return has_settled(driver, size) and self.threshold(last.point) > 2 * self.spent
 
     def corrected(self) -> Geometry:
         """Go on with quasi-Newton steps."""

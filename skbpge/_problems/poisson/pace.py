@@ -24,9 +24,10 @@ def _late_residuals(driver: Driver) -> list[float]:
     return [row[1] for row in driver.rows[len(driver.rows) // 2 - 1 :]]
 
 
-def has_risen(driver: Driver) -> bool:
-    """Tell whether the last step raised the objective, as only rounding can."""
-    return driver.rows[-1][0] > driver.rows[-2][0]
+def needs_digits(driver: Driver) -> bool:
+    """Tell whether rounding may hide what is left: Ψ rose, or the residual is small."""
+    objective, residual = driver.rows[-1][:2]
+    return objective > driver.rows[-2][0] or residual <= driver.tol
 
 
 def is_racing(driver: Driver) -> bool:

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from ..._costs import CALL_COST
-from ...engine import Point, Result
+from ...engine import Extrapolation, Point, Result
 from ...engine._driver import Driver
 from ...engine._iteration import Position, iterate
 from ...engine._rules import Backtracking
@@ -20,7 +20,7 @@ from ..base import Settings
 from ..newton import next_refit
 from .geometry import Geometry
 from .lead import lead
-from .pace import has_risen, is_falling, is_long, is_racing
+from .pace import is_falling, is_long, is_racing, needs_digits
 from .parts import Part, chosen
 from .program import Program
 from .shaping import sharp_start
@@ -90,13 +90,14 @@ def _rounds(
     """Run the engine on one part after another, and end on the whole program."""
     rule, whole = Backtracking(settings.adaptive_step()), Part.whole(program)
     may_cut = has_zeros(program) and program.loss.design.cost >= CALL_COST
+    has_momentum = settings.extrapolation.rho >= Extrapolation.rho
     part, may_round = whole, False
 
     def is_due(now: Position) -> bool:
         """Pause for a refit of the kernel, for Newton's steps, or for more digits."""
         if geometry.is_newton:  # which picks its own columns, at every step
             return False
-        if part.exact and has_risen(driver):
+        if part.exact and needs_digits(driver):
             return True
         is_refit = may_cut and now.k == next_refit(now.k - 1)
         return geometry.is_waiting or (is_refit and not is_racing(driver))
@@ -129,13 +130,13 @@ def _rounds(
         else:
             if geometry.should_correct(position.last, driver):
                 geometry, may_round = geometry.corrected(), True
-            elif geometry.is_corrected and is_long(driver):
+            elif has_momentum and geometry.is_corrected and is_long(driver):
                 geometry = geometry.uncorrected()
             following = chosen(whole, part, position, may_round) if may_cut else whole
-            if following is part and reason != "paused":  # columns were not the lack
-                following, may_round = part.exact or whole, False
-            elif part.exact and has_risen(driver):  # rounding hides what is left
+            if part.exact and (reason != "paused" or needs_digits(driver)):
                 following, may_round = following.exact or following, False
+            elif following is part and reason != "paused":  # columns were not the lack
+                following, may_round = whole, False
             elif may_round:
                 following = following.rounded(position.last.point, part)
         if part.exact and not following.exact:  # a rounded low may be out of reach
