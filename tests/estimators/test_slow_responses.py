@@ -162,6 +162,8 @@ def test_a_fit_gets_to_the_end_of_a_valley(case, precisions):
     est = PoissonInverseRegressor().fit(X, y, background=1)
     exact = PoissonInverseRegressor(kernel="hessian").fit(X, y, background=1)
     assert precisions[0] == "single"
+    level = np.argmax(est.history_["optimality"] <= est.tol) + 1
+    assert "single" not in precisions[len(precisions) - (est.n_iter_ - level) :]
     assert est.converged_
     assert est.objective_ == pytest.approx(exact.objective_, rel=est.tol)
 
@@ -171,3 +173,35 @@ def test_newton_ends_a_crawl():
     est = PoissonInverseRegressor().fit(X, y, background=1)
     assert est.converged_
     assert est.n_iter_ < 100
+
+
+@pytest.mark.usefixtures("without_newton")
+def test_secants_wait_for_the_means_to_settle(rng):
+    X = rng.random((400, 1100)) * (rng.random((400, 1100)) < 0.03)
+    y = rng.poisson(20 * X.sum(axis=1))
+    y[[5, 77]] = 10**7
+    est = PoissonInverseRegressor().fit(X, y)
+    plain = PoissonInverseRegressor(kernel="diagonal").fit(X, y)
+    assert est.converged_
+    assert est.n_iter_ < 1.3 * plain.n_iter_
+
+
+@pytest.mark.filterwarnings(IGNORE_CONVERGENCE)
+@pytest.mark.parametrize("rho", [0.99, 0.0])
+def test_a_long_fit_goes_back_to_momentum_if_there_is_any(rho, precisions, rng):
+    off = np.linspace(0, 1, 400)[:, None] - np.linspace(0, 1, 2400)
+    X, exposure = np.exp(-((off / 0.015) ** 2)), rng.lognormal(0, 2, 400)
+    y = rng.poisson(5 * exposure * X.sum(axis=1))
+    est = PoissonInverseRegressor(rho=rho, max_iter=400).fit(X, y, exposure=exposure)
+    assert len(precisions) > 200
+    assert (len(precisions) < 300) == (rho > 0)
+    assert (est.history_["beta"][-50:].max() > 0.9) == (rho > 0)
+
+
+def test_a_passing_dip_in_the_non_zeros_does_not_start_newton(monkeypatch):
+    monkeypatch.delattr("skbpge._problems.newton.Damped")
+    X, y = counts("blocks", 0, 500, 3000)
+    y += 10**6
+    y[[5, 77]] = 10**7
+    est = PoissonInverseRegressor().fit(np.maximum(X - 1e-3, 0), y, background=1e6)
+    assert est.converged_
