@@ -85,6 +85,13 @@ def test_more_lifetimes_than_a_hessian_may_hold(m, scale, seed):
     assert est.objective_ == pytest.approx(reweighted_nnls(X, y)[0], rel=est.tol)
 
 
+@pytest.mark.parametrize("seed", [8, 9])
+def test_damping_does_not_end_a_fit_that_secants_hand_over(seed):
+    X, y = decay(450, 1500, 1e5, seed)
+    est = PoissonInverseRegressor().fit(X, y, background=0.5)
+    assert est.objective_ == pytest.approx(reweighted_nnls(X, y)[0], rel=1e-5)
+
+
 def test_a_fit_that_is_cut_off_in_a_valley_has_not_converged():
     X, y = decay(120, 990, 1e4, 0)
     est = PoissonInverseRegressor(kernel="diagonal", tol=1e-3)

@@ -26,6 +26,9 @@ from .support import has_zeros
 
 # The first Newton steps use the expected curvature, which aims better from afar.
 SCORING_STEPS = 2
+# The damping from which Newton's steps take over in a valley: with more they move too
+# little to show that it goes on, and with less they pivot for long.
+VALLEY_DAMPING = 1e-5
 
 
 class LiveBurgKernel(BurgKernel):
@@ -72,7 +75,10 @@ class Geometry(newton.Switch):
         if super()._is_time(point):
             return True
         is_crawling = self.look[0] > then > 0 and max(before, self.look[1]) <= self.tol
-        return is_crawling and self.is_corrected
+        if not (is_crawling and self.is_corrected):
+            return False
+        self.newton.damping = VALLEY_DAMPING
+        return True
 
     @classmethod
     def named(cls, settings: Settings, program: Program, *, is_cold: bool) -> Geometry:
