@@ -47,9 +47,6 @@ class Switch:
     waits longer while the residual falls as fast as Newton's would, or is near ``tol``.
     """
 
-    # The Newton steps' worth of further first-order ones that may still end the fit.
-    horizon = NEWTON_STEPS
-
     def __init__(
         self,
         first_order: Refit,
@@ -74,6 +71,11 @@ class Switch:
             return self.newton(point, 1.0)
         self.spent += self.step_cost
         return self.first_order(point, constant)
+
+    @property
+    def horizon(self) -> int:
+        """The Newton steps' worth of first-order ones that may still end the fit."""
+        return NEWTON_STEPS
 
     def _is_time(self, point: Point) -> bool:
         """Look at the residual twice in each threshold's worth of steps."""

@@ -62,6 +62,11 @@ class Geometry(newton.Switch):
     def is_corrected(self) -> bool:
         return isinstance(self.first_order, Corrected)
 
+    @property
+    def horizon(self) -> int:
+        """Longer for quasi-Newton steps, which quicken as they learn."""
+        return super().horizon * (2 if self.is_corrected else 1)
+
     def __call__(self, point: Point, constant: float) -> Kernel:
         if not self.is_part:
             return super().__call__(point, constant)
@@ -119,9 +124,12 @@ class Geometry(newton.Switch):
         geometry.may_correct = is_plain and Corrected.pays_on(design)
         return geometry
 
+    def _is_newton_near(self, point: Point) -> bool:
+        return self.threshold(point) <= 2 * self.spent
+
     def waits_at(self, point: Point) -> bool:
         """Confirm that it is time, as the last step may have freed many unknowns."""
-        self.is_waiting = self.is_waiting and self.threshold(point) <= 2 * self.spent
+        self.is_waiting = self.is_waiting and self._is_newton_near(point)
         return self.is_waiting
 
     def should_correct(self, last: Step, driver: Driver) -> bool:
@@ -129,7 +137,7 @@ class Geometry(newton.Switch):
         if not self.may_correct or is_for_momentum(last) or not is_slow(driver):
             return False
         size = self.newton.grams.program.loss.size
-        return has_settled(driver, size) and self.threshold(last.point) > 2 * self.spent
+        return has_settled(driver, size) and not self._is_newton_near(last.point)
 
     def corrected(self) -> Geometry:
         """Go on with quasi-Newton steps."""
@@ -137,8 +145,7 @@ class Geometry(newton.Switch):
         twin = copy.copy(self)
         twin.first_order, twin.may_correct = Corrected.after(self.first_order), False
         twin.step_cost += OVERHEAD
-        # They go in spurts, and quicken as they learn.
-        twin.horizon, twin.pace_parts = 2 * self.horizon, 3
+        twin.pace_parts = 3  # they go in spurts, and so does a return to momentum
         return twin
 
     def uncorrected(self) -> Geometry:
@@ -146,7 +153,7 @@ class Geometry(newton.Switch):
         assert isinstance(self.first_order, Corrected)
         twin = copy.copy(self)
         twin.first_order = Diagonal.after(self.first_order)
-        twin.step_cost, twin.horizon = self.step_cost - OVERHEAD, newton.NEWTON_STEPS
+        twin.step_cost -= OVERHEAD
         return twin
 
     def nearer(self, start: Point) -> Point:

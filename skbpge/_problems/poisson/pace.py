@@ -20,8 +20,12 @@ SETTLED = 0.01
 LONG = 256
 
 
+def _later_half(driver: Driver) -> list[list[float]]:
+    return driver.rows[len(driver.rows) // 2 - 1 :]
+
+
 def _late_residuals(driver: Driver) -> list[float]:
-    return [row[1] for row in driver.rows[len(driver.rows) // 2 - 1 :]]
+    return [row[1] for row in _later_half(driver)]
 
 
 def needs_digits(driver: Driver) -> bool:
@@ -47,8 +51,8 @@ def is_slow(driver: Driver) -> bool:
 
 def has_settled(driver: Driver, size: float) -> bool:
     """Tell whether the loss is nearly quadratic along the later half of the steps."""
-    rows = driver.rows
-    return rows[len(rows) // 2 - 1][0] - rows[-1][0] < SETTLED * size
+    rows = _later_half(driver)
+    return rows[0][0] - rows[-1][0] < SETTLED * size
 
 
 def is_long(driver: Driver) -> bool:
