@@ -138,6 +138,18 @@ def test_the_copy_has_no_subnormals_and_keeps_its_zeros():
     assert copy[copy > 0].min() ** 2 >= np.finfo("f4").tiny
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lull_in_a_valley_does_not_end_the_fit(seed, precisions):
+    rng = np.random.default_rng(seed)
+    X = np.exp(-np.linspace(0, 1, 400)[:, None] / np.geomspace(0.01, 1, 1300))
+    y = rng.poisson(X @ (100 * np.exp(-(np.linspace(-3, 5, 1300) ** 2))) + 1)
+    est = PoissonInverseRegressor().fit(X, y, background=1)
+    exact = PoissonInverseRegressor(kernel="hessian").fit(X, y, background=1)
+    assert precisions
+    assert est.converged_
+    assert est.objective_ == pytest.approx(exact.objective_, rel=est.tol)
+
+
 def valley(kind, shape, level, seed=0):
     """Return nearly collinear columns, and the counts of a broad peak."""
     t, d = np.linspace(0, 1, shape[0])[:, None], shape[1]
