@@ -141,6 +141,18 @@ def allowed_toll(objective: Any, size: Any, rounding: Any, tol: float) -> Any:
     return tol * tol * np.maximum(np.abs(objective), MISFIT_FLOOR * size) + rounding
 
 
+def holds_back(
+    extra: Array, move: Array, end: Point, objective: float, tol: float
+) -> bool:
+    """Tell whether the damping ``extra`` took too high a toll of a move."""
+    loss = end.loss
+    assert isinstance(loss, PenalisedLoss)
+    size, rounding = loss.size * loss.floor_share, loss.rounding(end)
+    return bool(
+        inner(extra * move, move) > allowed_toll(objective, size, rounding, tol)
+    )
+
+
 def resolved_damping(diagonal: Array, extra: Array, eps: float) -> Array:
     """Return what to add to a diagonal: ``extra``, or the least that rounding needs."""
     check_curvature(diagonal)
@@ -171,12 +183,10 @@ class Damped(HessianKernel):
             matrix, extra = matrix[rows][:, rows], extra[rows]
             support = np.flatnonzero(live)
         super().__init__(matrix, support=support)
-        self.extra, self.size = extra, loss.size * loss.floor_share
+        self.extra = extra
 
     def _holds_back(self, x: Point, y: Point, objective: float, tol: float) -> bool:
-        move = as_real((x.x - y.x)[self._on])
-        allowed = allowed_toll(objective, self.size, x.loss.rounding(x), tol)
-        return bool(inner(self.extra * move, move) > allowed)
+        return holds_back(self.extra, as_real((x.x - y.x)[self._on]), x, objective, tol)
 
 
 def check_curvature(diagonal: Array) -> None:

@@ -11,7 +11,7 @@ from scipy import sparse
 from .._checks import check_unmasked
 from .._numeric import Array, double
 from .dense import Dense, has_unit_stride
-from .design import Design, Swept, row_blocks
+from .design import Design, Swept, dense_row_gram, row_blocks
 from .sparse import Sparse
 
 Work = Callable[..., Any]
@@ -57,11 +57,14 @@ class Blocked(Swept):
 class Mapped(Blocked):
     """An array read in double precision, a block at a time, and never copied whole."""
 
-    on_disk = True
+    on_disk = has_row_gram = True
 
     def __init__(self, matrix: Array) -> None:
         self.matrix, self.shape = matrix, (matrix.shape[0], matrix.shape[1])
         self.is_complex, self.cost = matrix.dtype.kind == "c", float(matrix.size)
+
+    def row_gram(self, scale: Array, columns: Array) -> Array:
+        return dense_row_gram(self.matrix, scale, columns)
 
     def _block(self, rows: slice) -> Design:
         return stored(double(self.matrix[rows]))

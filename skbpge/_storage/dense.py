@@ -16,6 +16,7 @@ from .design import (
     Design,
     block_gram,
     check_entries,
+    dense_row_gram,
     row_blocks,
     surely_nonnegative,
 )
@@ -36,6 +37,8 @@ def apply(product: Callable[[Array], Array], v: Array, dtype: np.dtype[Any]) -> 
 
 class Dense(Design):
     """An array that BLAS can read where it lies."""
+
+    has_row_gram = True
 
     def __init__(self, matrix: Array, *, on_disk: bool = False) -> None:
         self.matrix, self.shape = matrix, (matrix.shape[0], matrix.shape[1])
@@ -89,6 +92,9 @@ class Dense(Design):
 
         width = self.shape[1] if columns is None else len(columns)
         return reduce(iadd, map(part, row_blocks(self.shape[0], width, width // 2)))
+
+    def row_gram(self, scale: Array, columns: Array) -> Array:
+        return dense_row_gram(self.matrix, scale, columns)
 
     def column_power(self, weights: Array) -> Array:
         if weights.min() == weights.max():

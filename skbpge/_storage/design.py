@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import starmap
+from operator import iadd
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +52,8 @@ class Design(ABC):
     takes_real: bool = False
     # Whether a float32 copy would speed up its products, and is small enough to hold.
     may_round: bool = False
+    # Whether its columns are at hand for ``row_gram``.
+    has_row_gram: bool = False
 
     @abstractmethod
     def forward(self, x: Array) -> Array:
@@ -135,6 +139,10 @@ class Design(ABC):
         """Return the cost of ``gram`` on n columns."""
         return self.shape[0] * n * (4 + GEMM_COST * n / 2)
 
+    def row_gram(self, scale: Array, columns: Array) -> Array:
+        """Return JJᵀ, for J some ascending columns of a real X, each times a scale."""
+        raise NotImplementedError
+
     def sweep(
         self,
         vectors: Sequence[Array],
@@ -208,7 +216,7 @@ class WithIntercept(Swept):
         self.shape = (base.shape[0], base.shape[1] + 1)
         self.cost, self.stored, self.on_disk = base.cost, base.stored, base.on_disk
         self.eps, self.noise, self.is_remote = base.eps, base.noise, base.is_remote
-        self.may_round = base.may_round
+        self.may_round, self.has_row_gram = base.may_round, base.has_row_gram
 
     @cached_property
     def _exact_base(self) -> Design:
@@ -253,6 +261,11 @@ class WithIntercept(Swept):
         for i, v in enumerate(vectors):
             results[i] = np.append(results[i], v.sum())
         return results
+
+    def row_gram(self, scale: Array, columns: Array) -> Array:
+        if self.base.shape[1] not in columns[-1:]:
+            return self.base.row_gram(scale, columns)
+        return self.base.row_gram(scale[:-1], columns[:-1]) + scale[-1] ** 2
 
     def column_power(self, weights: Array) -> Array:
         return np.append(self.base.column_power(weights), weights.sum())
@@ -315,6 +328,17 @@ def block_gram(block: Array, scale: Array) -> Array:
     if scale.dtype.kind == "c":
         jacobian = as_real(np.conjugate(jacobian, out=jacobian))
     return jacobian.T @ jacobian
+
+
+def dense_row_gram(matrix: Array, scale: Array, columns: Array) -> Array:
+    """Return ``Design.row_gram`` of an array."""
+    m = len(matrix)
+    spans = row_blocks(len(columns) or 1, m, m // 2)
+    if np.isfortran(matrix):
+        blocks = ((matrix.T[columns[s]], scale[s]) for s in spans)
+    else:
+        blocks = ((matrix.take(columns[s], axis=1).T, scale[s]) for s in spans)
+    return reduce(iadd, starmap(block_gram, blocks))
 
 
 def semidefinite(gram: Array) -> Array:

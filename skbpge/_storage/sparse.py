@@ -32,6 +32,8 @@ SPARSE_COST = 8.0
 class Sparse(Design):
     """A CSR or CSC matrix of doubles without duplicates, multiplied in bands."""
 
+    has_row_gram = True
+
     def __init__(self, matrix: Any) -> None:
         self.matrix, self.shape = matrix, matrix.shape
         self.is_complex = matrix.dtype.kind == "c"
@@ -82,6 +84,11 @@ class Sparse(Design):
             order = np.arange(2 * n).reshape(2, n).T.ravel()
             jacobian = sparse.hstack([jacobian.real, -jacobian.imag], "csr")[:, order]
         return (jacobian.T @ jacobian).toarray()
+
+    def row_gram(self, scale: Array, columns: Array) -> Array:
+        if not columns.size:
+            return np.zeros((self.shape[0],) * 2)
+        return Sparse(self._by_columns[:, columns].T).gram(scale)
 
     def gram_cost(self, n: int) -> float:
         return 4 * self.cost + min(super().gram_cost(n), self._sparse_gram_cost(n))

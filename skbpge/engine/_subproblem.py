@@ -17,6 +17,8 @@ SWINGS = PATIENCE // 3
 # So many free entries go to NNLS, which starts from nothing: more need fewer rounds,
 # but its time grows steeply.
 FEW_FREE = 160
+# A factor costs as much as solving with it for this share of the entries.
+FACTOR_SHARE = 0.1
 
 
 def cholesky(matrix: Array) -> Array:
@@ -54,18 +56,48 @@ def _by_descent(matrix: Array, y: Array, slope: Array) -> Array:
     Entries leave until the minimiser on the rest is feasible. Only then do any enter.
     """
     x, free, lowest = np.maximum(y, 0.0), y > 0, np.inf
+    gradient = slope + matrix @ (x - y)
     while True:
-        method = _by_nnls if np.count_nonzero(free) <= FEW_FREE else _unbounded
-        aim = _solve_on(free, matrix, y, slope, method)
-        if aim.min() < 0:
-            x = _best_projection(matrix, x, slope + matrix @ (x - y), aim)
-            free &= (x > 0) | (aim > 0)
-            continue
-        x, gradient = aim, slope + matrix @ (aim - y)
+        index = np.flatnonzero(free)
+        if index.size:
+            x[index] = _on_face(block(matrix, index), x[index], gradient[index])
+        gradient = slope + matrix @ (x - y)
+        free &= x > 0
         enters, value = ~free & (gradient < 0), (slope + gradient) @ (x - y) / 2
         if not (enters.any() and value < lowest):  # which also ends rounding's cycles
             return x
-        free, lowest = (x > 0) | enters, value
+        free, lowest = free | enters, value
+
+
+def _on_face(matrix: Array, x: Array, gradient: Array) -> Array:
+    """Hold ever more entries of a feasible x at zero, until the rest stay positive.
+
+    One factor serves while few leave at a time. In its coordinates, holding an entry
+    is a projection.
+    """
+    n = len(x)
+    if n <= FEW_FREE:
+        return _by_nnls(matrix, x, gradient)
+    factor, held, free = cholesky(matrix), np.zeros((0, n)), np.ones(n, bool)
+    while True:
+        pull = blas.dtrsv(factor, gradient * free, trans=1)
+        aim = (x - blas.dtrsv(factor, pull - held @ pull @ held)) * free
+        if not aim.min() < 0:
+            return aim
+        end = _best_projection(matrix, x, gradient, aim)
+        x, gradient = end, gradient + matrix @ (end - x)
+        leaving = np.flatnonzero(free & (x == 0) & (aim <= 0))
+        free[leaving] = False
+        if len(leaving) + len(held) / 4 > FACTOR_SHARE * n:
+            rest = np.flatnonzero(free)
+            if rest.size:
+                x[rest] = _on_face(block(matrix, rest), x[rest], gradient[rest])
+            return x
+        units = (1.0 * (np.arange(n) == j) for j in leaving)
+        normals = np.array([blas.dtrsv(factor, unit, trans=1) for unit in units])
+        for _ in range(2):  # Gram and Schmidt's method needs two passes
+            normals -= normals @ held.T @ held
+        held = np.concatenate([held, np.linalg.qr(normals.T)[0].T])
 
 
 def _best_projection(matrix: Array, x: Array, gradient: Array, aim: Array) -> Array:
@@ -92,24 +124,13 @@ def _by_nnls(matrix: Array, y: Array, slope: Array) -> Array:
         return np.full_like(y, np.nan)
 
 
-def _unbounded(matrix: Array, y: Array, slope: Array) -> Array:
-    """Minimise the quadratic over all x."""
-    return y - solver(matrix)(slope)
-
-
-def _solve_on(
-    free: Array,
-    matrix: Array,
-    y: Array,
-    slope: Array,
-    method: Callable[[Array, Array, Array], Array] = _unbounded,
-) -> Array:
+def _solve_on(free: Array, matrix: Array, y: Array, slope: Array) -> Array:
     """Minimise the quadratic over the free entries, with the others at zero."""
     x = np.where(free, y, 0.0)
     index = np.flatnonzero(free)
     if index.size:
         pull = slope + matrix @ (x - y)
-        x[index] = method(block(matrix, index), y[index], pull[index])
+        x[index] = y[index] - solver(block(matrix, index))(pull[index])
     return x
 
 

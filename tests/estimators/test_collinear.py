@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.optimize import least_squares, nnls
 from scipy.special import kl_div
 from sklearn.exceptions import ConvergenceWarning
@@ -102,3 +103,41 @@ def test_a_fit_that_is_cut_off_in_a_valley_has_not_converged():
     assert est.history_["optimality"][-1] <= est.tol
     assert est.objective_ > (1 + est.tol) * reweighted_nnls(X, y)[0]
     assert (est.converged_, est.stop_reason_) == (False, "max_iter")
+
+
+def few_shapes(m, d, rank, seed):
+    """Return mixtures of a few shapes, plus slight noise, and their counts."""
+    rng = np.random.default_rng(seed)
+    X = rng.random((m, rank)) ** 3 @ rng.random((rank, d)) ** 3
+    X += 2e-5 * rank * rng.random((m, d))
+    return X, rng.poisson(X @ rng.gamma(3, 1, d) * 100 / X.sum(axis=1).mean() + 0.5)
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.float32, sparse.csr_array])
+@pytest.mark.parametrize(
+    "case", [(3000, 200, 12, 1), (1200, 400, 60, 1), (250, 2000, 12, 1)]
+)
+def test_a_quick_fit_of_a_few_shapes_goes_on_down_the_valley(case, form):
+    X, y = few_shapes(*case)
+    est = PoissonInverseRegressor().fit(form(X), y, background=0.5)
+    assert est.converged_
+    assert est.objective_ == pytest.approx(reweighted_nnls(X, y)[0], rel=est.tol)
+
+
+def test_a_fit_of_a_few_shapes_that_is_cut_off_has_not_converged():
+    X, y = few_shapes(1200, 400, 12, 1)
+    est = PoissonInverseRegressor()
+    residuals = est.fit(X, y, background=0.5).history_["optimality"]
+    est.set_params(max_iter=int(np.argmax(residuals < est.tol)) + 1)
+    with pytest.warns(ConvergenceWarning, match="still falling"):
+        est.fit(X, y, background=0.5)
+    assert est.objective_ > (1 + est.tol) * reweighted_nnls(X, y)[0]
+    assert (est.converged_, est.stop_reason_) == (False, "max_iter")
+
+
+def test_unlike_columns_raise_no_doubt(monkeypatch, rng):
+    monkeypatch.delattr("skbpge._problems.newton.Damped")
+    X = np.repeat(rng.random((2500, 400)), 2, axis=0)
+    est = PoissonInverseRegressor().fit(X, rng.poisson(X @ rng.gamma(9, 99, 400)))
+    assert est.converged_
+    assert est.dual_gap_ > est.tol * est.objective_

@@ -199,6 +199,7 @@ def test_secants_wait_for_the_means_to_settle(rng):
 
 
 @pytest.mark.filterwarnings(IGNORE_CONVERGENCE)
+@pytest.mark.usefixtures("without_newton")
 @pytest.mark.parametrize("rho", [0.99, 0.0])
 def test_a_long_fit_goes_back_to_momentum_if_there_is_any(rho, precisions, rng):
     off = np.linspace(0, 1, 400)[:, None] - np.linspace(0, 1, 2400)
@@ -212,6 +213,7 @@ def test_a_long_fit_goes_back_to_momentum_if_there_is_any(rho, precisions, rng):
 
 def test_a_passing_dip_in_the_non_zeros_does_not_start_newton(monkeypatch):
     monkeypatch.delattr("skbpge._problems.newton.Damped")
+    monkeypatch.setattr("skbpge._storage.dense.Dense.has_row_gram", False)
     X, y = counts("blocks", 0, 500, 3000)
     y += 10**6
     y[[5, 77]] = 10**7

@@ -17,12 +17,14 @@ from .deflation import StiffDirections
 from .first_order import Diagonal, Nested
 from .gram import Grams
 from .hessian import Hessian
-from .pace import has_settled, is_slow
+from .pace import has_settled, is_falling, is_slow
 from .program import Program
 from .sample import RowSample
 from .secants import OVERHEAD, Corrected, is_for_momentum
 from .sharpening import Sharpening
 from .support import has_zeros
+from .valleys import Valleys
+from .wide import is_wide, wide_threshold
 
 # The first Newton steps use the expected curvature, which aims better from afar.
 SCORING_STEPS = 2
@@ -49,6 +51,7 @@ class Geometry(newton.Switch):
 
     first_order: Diagonal | Nested | Sharpening
     newton: Hessian
+    valleys: Valleys
     # Whether the program has only some columns or digits, and would waste a Hessian.
     is_part: bool = False
     # Whether it is time for Newton's steps, which wait for the whole program.
@@ -75,12 +78,12 @@ class Geometry(newton.Switch):
         return self.first_order(point, constant)
 
     def _is_time(self, point: Point) -> bool:
-        """Also end quasi-Newton steps that crawl on, though the residual is small."""
+        """Also end steps that crawl on, though the residual is small."""
         then, before = self.look
         if super()._is_time(point):
             return True
         is_crawling = self.look[0] > then > 0 and max(before, self.look[1]) <= self.tol
-        if not (is_crawling and self.is_corrected):
+        if not is_crawling:
             return False
         self.newton.damping = VALLEY_DAMPING
         return True
@@ -100,7 +103,10 @@ class Geometry(newton.Switch):
             if name != "auto" or is_cheap or newton.pays_at_once(design, n):
                 return math.inf if name == "diagonal" else 0.0
             free = int(np.count_nonzero(point.x)) if has_zeros(program) else n
-            cost = newton.threshold(design, free, term.newton_worth, newton.PIVOTS)
+            if is_wide(program, free):
+                cost = wide_threshold(design, free)
+            else:
+                cost = newton.threshold(design, free, term.newton_worth, newton.PIVOTS)
             steps = first_order.patience if isinstance(first_order, Sharpening) else 0
             return max(cost, steps * newton.iteration_cost(design))
 
@@ -122,10 +128,21 @@ class Geometry(newton.Switch):
         )
         is_plain = settings.is_automatic and term.is_net and first_order is plain
         geometry.may_correct = is_plain and Corrected.pays_on(design)
+        geometry.valleys = Valleys(program)
         return geometry
 
     def _is_newton_near(self, point: Point) -> bool:
         return self.threshold(point) <= 2 * self.spent
+
+    def doubts(self, program: Program, last: Step, driver: Driver) -> bool:
+        """Tell whether a first-order fit must go on, though it passes the test."""
+        if self.is_newton:
+            return False
+        if is_falling(driver, last, program.loss.size, self.pace_parts):
+            return True
+        # Only Newton's steps could settle the doubt.
+        may_settle = self.threshold(last.point) < math.inf
+        return may_settle and self.valleys.may_hide(program, last.point, self.tol)
 
     def waits_at(self, point: Point) -> bool:
         """Confirm that it is time, as the last step may have freed many unknowns."""

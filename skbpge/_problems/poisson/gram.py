@@ -90,14 +90,23 @@ class Grams:
         self._previous = point if self.sample else None
         if needed is None:
             return self._kept.matrix.copy(), None
-        places = np.flatnonzero(np.isin(self._kept.columns, wanted))
+        places = np.flatnonzero(_marked(wanted, n)[self._kept.columns])
         return block(self._kept.matrix, places), self._kept.columns[places]
 
-    def _fresh(self, point: Point, columns: Array | None) -> Array:
-        loss, (rows, z) = self.program.loss, self._rows(point)
+    def curvature_alone(self, point: Point) -> Array:
+        """Return C, for a step that takes no matrix from here."""
+        self.scoring_steps, self._kept = self.scoring_steps - 1, None
+        return self._curvature(point)
+
+    def _curvature(self, point: Point) -> Array:
+        rows, z = self._rows(point)
         curvature = rows.curvature(z)
         if self.scoring_steps >= 0:  # a row without counts is linear, and stays so
-            curvature = rows.information(z) * (curvature > 0)
+            return rows.information(z) * (curvature > 0)
+        return curvature
+
+    def _fresh(self, point: Point, columns: Array | None) -> Array:
+        loss, curvature = self.program.loss, self._curvature(point)
         if self.sample:
             return self.sample.gram(curvature)
         if columns is None:
@@ -125,7 +134,7 @@ class Grams:
 
     def _serves(self, kept: Gram, point: Point, needed: Array | None) -> bool:
         """Tell whether a matrix has these columns, and about this point's curvature."""
-        if needed is not None and not np.isin(needed, kept.columns).all():
+        if needed is not None and not _marked(kept.columns, len(point.x))[needed].all():
             return False
         rows, z = self._rows(point)
         drift = 2 * (z - kept.z) / rows.mean(z)  # C goes as the mean to the power -2
@@ -137,3 +146,8 @@ class Grams:
         design = self.program.loss.design
         steps = 1 + design.gram_cost(len(kept.matrix)) / newton.iteration_cost(design)
         return min(FRESH_FALL ** (1 / steps), SLOWEST_FALL)
+
+
+def _marked(columns: Array, n: int) -> Array:
+    """Return a mask of some columns, which is ten times as fast as ``isin``."""
+    return np.bincount(columns, minlength=n) > 0

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._numeric import TINY
 from ...engine import Kernel, Point
 from .. import newton
 from .first_order import LEAST_CURVATURE, lifted
 from .gram import Grams
+from .wide import RowGram, WideKernel, is_wide
 
 
 class Hessian:
@@ -15,16 +17,30 @@ class Hessian:
 
     def __init__(self, grams: Grams, damping: float | None = None) -> None:
         self.grams, self.damping = grams, damping
+        self._rows: RowGram | None = None
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         program, loss = self.grams.program, self.grams.program.loss
+        self.damping = damping = newton.next_damping(self.damping, constant, loss.eps)
+        floor = LEAST_CURVATURE * program.price / lifted(program, point.x)[0]
+        if is_wide(program, int(np.count_nonzero(point.x))):
+            curvature = self.grams.curvature_alone(point)
+            if self._rows is None:  # the damping keeps its shape, so this stays valid
+                diagonal = np.maximum(
+                    loss.design.column_power(curvature), floor + TINY**0.5
+                )
+                newton.check_curvature(diagonal)
+                self._rows = RowGram(loss.design, 1 / diagonal)
+            may_move = (point.x != 0) | (
+                (program.slopes(point) < 0) & (program.unit > 0)
+            )
+            return WideKernel(self._rows, curvature, damping, may_move)
+        self._rows = None
         matrix, support = self.grams.at(point, constant)
         if loss.term.smooth is not None:
             matrix = matrix + loss.term.hessian(point.x)
-        floor = LEAST_CURVATURE * program.price / lifted(program, point.x)[0]
         floor = floor if support is None else floor[support]
-        self.damping = newton.next_damping(self.damping, constant, loss.eps)
-        extra = self.damping * np.maximum(matrix.diagonal(), floor)
+        extra = damping * np.maximum(matrix.diagonal(), floor)
         parts = matrix, extra, loss, program.unit > 0, support
         sample = self.grams.sample
         return Sampled(sample.error, *parts) if sample else newton.Damped(*parts)

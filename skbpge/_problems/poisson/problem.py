@@ -124,15 +124,11 @@ class PoissonProblem:
         else:
             is_cold = task.start is None
             result, program, point = descend(program, start, settings, is_cold=is_cold)
-        gap, loss = None, program.loss
-        if loss.term.is_net:
-            assert isinstance(program.g, Net)
+        gap = None
+        if program.loss.term.is_net:
             # Rounding nudges the unknowns that nothing sees.
             result = replace(result, x=result.x * (self.sums > 0))
-            parts = loss.likelihood, loss.eps, loss.design.noise, program.g
-            gap = dual_gap(
-                *parts, program.sums, point.x, point.z, point.gradient, point.value
-            )
+            gap = program.dual_gap(point)
         return Solutions.of(result, dual_gap=gap, left_out=left_out)
 
     def batch(self, task: Task, term: Term) -> tuple[PoissonBatch, Array]:

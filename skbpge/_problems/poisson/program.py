@@ -16,7 +16,7 @@ from ..._storage import Design
 from ...engine import Convex, Point
 from ...engine._convex import Net, restricted
 from ..term import PenalisedLoss, Term
-from .certificate import optimality
+from .certificate import dual_gap, optimality
 from .rays import Rays
 
 # A margin's corners are faint along several axes. Long steps leave those under this
@@ -153,6 +153,13 @@ class Program:
             # Its kernel leaves the error in fine patterns, where slopes show it less.
             slopes, rounding = 2 * slopes, 2 * rounding
         return float(optimality(slopes, x * self.price, objective, size, rounding))
+
+    def dual_gap(self, point: Point) -> float:
+        """Bound the objective's excess, if the penalty is an elastic net."""
+        assert isinstance(self.g, Net)
+        loss = self.loss
+        parts = loss.likelihood, loss.eps, loss.design.noise, self.g, self.sums
+        return float(dual_gap(*parts, point.x, point.z, point.gradient, point.value))
 
     def on(self, columns: Array) -> Program | None:
         """Return the program with the other unknowns at zero, if X can be cut."""

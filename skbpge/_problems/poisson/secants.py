@@ -11,10 +11,10 @@ from ...engine import Kernel, Point
 from ...engine._compact import CompactKernel
 from ...engine._rules import Step
 from ...engine._secant import PAIRS
-from ..newton import allowed_toll
+from ..newton import holds_back
 from .deflation import CAPACITY, StiffDirections
 from .first_order import LEAST_CURVATURE, Diagonal, safe_curvature
-from .program import PoissonLoss, Program
+from .program import Program
 
 # A pair changes the diagonal's scale by at most this: more heeds a single odd move.
 SWAY = 3.0
@@ -38,10 +38,7 @@ class Guarded(CompactKernel):
     """Its diagonal damps the steps along a valley, as that of a Hessian does."""
 
     def _holds_back(self, x: Point, y: Point, objective: float, tol: float) -> bool:
-        move, loss = x.x - y.x, x.loss
-        assert isinstance(loss, PoissonLoss)
-        allowed = allowed_toll(objective, loss.size, loss.rounding(x), tol)
-        return bool(inner(self.diagonal * move, move) > allowed)
+        return holds_back(self.diagonal, x.x - y.x, x, objective, tol)
 
 
 class Corrected(Diagonal):

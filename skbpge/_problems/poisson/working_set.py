@@ -20,7 +20,7 @@ from ..base import Settings
 from ..newton import next_refit
 from .geometry import Geometry
 from .lead import lead
-from .pace import is_falling, is_long, is_racing, needs_digits
+from .pace import is_long, is_racing, needs_digits
 from .parts import Part, chosen
 from .program import Program
 from .shaping import sharp_start
@@ -69,8 +69,7 @@ def descend(
         result.stop_reason == "optimality"
         and result.n_iter == driver.max_iter
         and geometry
-        and not geometry.is_newton
-        and is_falling(driver, last, exact.loss.size, geometry.pace_parts)
+        and geometry.doubts(exact, last, driver)
     ):
         result = replace(result, converged=False, stop_reason="max_iter")
     return result, exact, last.point
@@ -111,8 +110,7 @@ def _rounds(
         if (
             reason == "optimality"
             and _may_go_on(reason, driver)
-            and not geometry.is_newton
-            and is_falling(driver, position.last, own.loss.size, geometry.pace_parts)
+            and geometry.doubts(own, position.last, driver)
         ):
             reason = "paused"
         # Single precision hides a gentle valley, so a step in double must follow.
