@@ -5,7 +5,7 @@ flat views, where every axis is one contiguous shift.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -64,6 +64,26 @@ def laplacian(weights: list[Array]) -> Any:
         edges = -_clear_last(weights[axis].copy(), axis).ravel()[:-shift]
         matrix = matrix + sparse.diags_array([edges, edges], offsets=[shift, -shift])
     return matrix
+
+
+class Tridiagonal(NamedTuple):
+    """A symmetric matrix: its diagonal, and the entries beside it."""
+
+    main: Array
+    side: Array
+
+    def times(self, v: Array) -> Array:
+        """Return the product with a vector."""
+        product = self.main * v
+        product[1:] += self.side * v[:-1]
+        product[:-1] += self.side * v[1:]
+        return product
+
+    def add_to(self, matrix: Array) -> None:
+        """Add it to a dense matrix."""
+        n = len(matrix)
+        for start, band in ((0, self.main), (1, self.side), (n, self.side)):
+            matrix.flat[start :: n + 1] += band
 
 
 def soft_root(image: Array, delta: float) -> tuple[Array, Array]:

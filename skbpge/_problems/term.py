@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._grid import Tridiagonal
 from .._numeric import EPS, TINY, Array, inner
 from ..engine import Convex, Loss, Point
 from ..engine._convex import Net, closed_form, is_separable
@@ -121,6 +122,18 @@ class Term:
         x = x if self.profile is None else x * self.profile
         self.add_curvature(diagonal, x)
         return diagonal * x
+
+    @property
+    def is_chain(self) -> bool:
+        """Whether the term is smooth, with a known tridiagonal Hessian."""
+        return self.smooth is not None and self.smooth._is_chain
+
+    def tridiagonal(self, x: Array) -> Tridiagonal:
+        """Return that Hessian."""
+        assert self.smooth is not None
+        more = np.zeros(len(x) - self.n_features)
+        bands = self.smooth._tridiagonal(x[: self.n_features])
+        return Tridiagonal(*(np.append(self.theta * band, more) for band in bands))
 
     def hessian(self, x: Array) -> Any:
         """Return a sparse bound on the smooth penalty's Hessian."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._checks import as_finite
+from .._grid import Tridiagonal
 from .._numeric import Array
 
 
@@ -61,6 +62,15 @@ class SmoothPenalty(Scalable, ABC):
     or flat if X is a matrix. The penalty should be non-negative and convex. It is
     also evaluated at extrapolated points, which may be slightly negative.
     """
+
+    @property
+    def _is_chain(self) -> bool:
+        """Whether it lies on a line, and has ``_tridiagonal``."""
+        return False
+
+    def _tridiagonal(self, x: Array) -> Tridiagonal:
+        """Return about ∇²g."""
+        raise NotImplementedError
 
     @abstractmethod
     def value(self, x: Array) -> float:

@@ -21,6 +21,7 @@ from .._checks import (
     overrides,
 )
 from .._grid import (
+    Tridiagonal,
     add_adjoint_difference,
     add_adjoint_sum,
     add_edge_ends,
@@ -32,6 +33,10 @@ from .._numeric import Array, abs2, inner
 from .._pickles import Storable
 from ._base import SmoothPenalty, WithPrior
 from ._slabs import Slab, in_slabs
+
+# The least share of its bound that total variation's curvature is given at an edge:
+# less lets Newton's steps overshoot, and more slows them.
+EDGE_SHARE = 0.1
 
 
 class Grid(NamedTuple):
@@ -72,6 +77,10 @@ class Spatial(Storable, WithPrior, SmoothPenalty):
     @abstractmethod
     def _bound(self, delta: float, slab: Slab) -> tuple[list[Array], Array | float]:
         """Return w for each axis, and c, such that ½ Σ w (∇(c x))² bounds g here."""
+
+    @abstractmethod
+    def _links(self, delta: float, line: Array) -> tuple[Array, Array]:
+        """Return w and c such that ½ Σ w (∇(c x))² has about g's Hessian, on a line."""
 
     def value(self, x: Array) -> float:
         """Return g(x)."""
@@ -121,6 +130,20 @@ class Spatial(Storable, WithPrior, SmoothPenalty):
             return laplacian(weights)
         outer = sparse.diags_array(np.ravel(scale))
         return outer @ laplacian(weights) @ outer
+
+    @property
+    def _is_chain(self) -> bool:
+        is_line = self._grid is not None and len(self._grid.shape) == 1
+        return is_line and not overrides(self, Spatial, "gradient", "curvature")
+
+    def _tridiagonal(self, x: Array) -> Tridiagonal:
+        line, grid = self._on_grid(np.maximum(x, 0.0))
+        weights, scale = self._links(grid.delta, line)
+        scale = scale if grid.prior is None else scale / grid.prior
+        main = np.zeros(len(line))
+        main[1:] += weights
+        main[:-1] += weights
+        return Tridiagonal(main * scale**2, -weights * scale[1:] * scale[:-1])
 
     def _bind(self, grid: tuple[int, ...], level: float) -> SmoothPenalty:
         bound = copy.copy(self)
@@ -191,6 +214,12 @@ class TotalVariation(Spatial):
         weights = 1 / self._slopes(delta, slab)[1]
         return [weights if s == 1 else s**2 * weights for s in slab.scales], 1.0
 
+    def _links(self, delta: float, line: Array) -> tuple[Array, Array]:
+        squares = np.diff(line) ** 2
+        whole = squares + delta**2
+        share = (delta**2 + EDGE_SHARE * squares) / whole
+        return share / np.sqrt(whole), np.ones(len(line))
+
     def _slopes(self, delta: float, slab: Slab) -> tuple[list[Array], Array]:
         """Return ∇x, axis by axis, and √(‖∇x‖² + δ²)."""
         steps = [
@@ -239,6 +268,10 @@ class Roughness(Spatial):
     def _bound(self, delta: float, slab: Slab) -> tuple[list[Array], Array | float]:
         weights = [np.full(slab.image.shape, scale**2) for scale in slab.scales]
         return weights, 1 / soft_root(slab.image, delta)[1]
+
+    def _links(self, delta: float, line: Array) -> tuple[Array, Array]:
+        root = np.sqrt(line + delta)
+        return root[1:] * root[:-1], 1 / (line + delta)
 
 
 class RelativeDifference(Spatial):
@@ -312,6 +345,13 @@ class RelativeDifference(Spatial):
         pairs = self._pairs(delta, slab.image, slab.image.min() < 0)
         axes = zip(pairs, slab.scales, strict=True)
         return [2 * s * level / divisor**2 for (_, level, divisor), s in axes], 1.0
+
+    def _links(self, delta: float, line: Array) -> tuple[Array, Array]:
+        lifted = line + delta / 2
+        level = lifted[1:] + lifted[:-1]
+        divisor = level + self.gamma * np.abs(np.diff(line))
+        # With the level in place of a third divisor, it errs high at an edge.
+        return 8 * (lifted[1:] * lifted[:-1] / divisor) ** 2 / level, 1 / lifted
 
 
 def _scaled(values: Array, factor: float) -> Array:

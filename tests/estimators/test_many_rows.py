@@ -1,7 +1,5 @@
 """The shortcuts for an X with rows to spare, which must not change the answer."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from helpers import error, poisson_optimum
@@ -66,19 +64,16 @@ def test_one_slow_residual_does_not_bring_in_all_the_rows(heights):
 def test_a_corrected_hessian_has_the_curvature_that_was_met(rng):
     rows = rng.standard_normal((400, 6))
     true, sampled = rows.T @ rows, 10 * rows[:40].T @ rows[:40]
-    a, b = (SimpleNamespace(x=x, gradient=true @ x) for x in rng.random((2, 6)))
-    matrix = corrected(sampled, a, b)
-    assert_allclose(matrix @ (b.x - a.x), true @ (b.x - a.x))
+    move = np.diff(rng.random((2, 6)), axis=0)[0]
+    matrix = corrected(sampled, move, true @ move)
+    assert_allclose(matrix @ move, true @ move)
     assert np.linalg.eigvalsh(matrix).min() > 0
 
 
 @pytest.mark.parametrize("move", [[0, 0], [1, -1], [1, -1 + 1e-7]])
 def test_a_move_between_equal_columns_corrects_nothing(move):
-    matrix = np.ones((2, 2))
-    a, b = (
-        SimpleNamespace(x=x, gradient=2 * matrix @ x) for x in np.array([[0, 0], move])
-    )
-    assert_array_equal(corrected(matrix, a, b), matrix)
+    matrix, move = np.ones((2, 2)), np.array(move)
+    assert_array_equal(corrected(matrix, move, 2 * matrix @ move), matrix)
 
 
 def test_the_sample_gives_a_start(rng):

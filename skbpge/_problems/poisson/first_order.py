@@ -102,7 +102,7 @@ class Diagonal:
         typical = min(top / inner(price, u) or 1.0, 10.0)
         bound = np.maximum(q, LEAST_CURVATURE * typical * price) / u
         diagonal = self._shaped(bound, point, u)
-        loss.term.add_curvature(diagonal, point.x)
+        self._penalise(diagonal, point.x)
         newton.check_curvature(diagonal)
         np.maximum(diagonal, TINY, out=diagonal)
         direction = None
@@ -111,6 +111,10 @@ class Diagonal:
         elif top > 0 and not loss.design.is_local:  # a blur has no one stiff direction
             direction = np.maximum(q, 0.0) * math.sqrt(HEADROOM / top)
         return DiagonalKernel(diagonal, direction=direction)
+
+    def _penalise(self, diagonal: Array, x: Array) -> None:
+        """Add the smooth penalty's curvature to the kernel's diagonal."""
+        self.program.loss.term.add_curvature(diagonal, x)
 
     def _shaped(self, bound: Array, point: Point, u: Array) -> Array:
         """Return the kernel's diagonal, given diag(Hu / u)."""

@@ -13,6 +13,7 @@ from ...engine._driver import Driver
 from ...engine._rules import Step
 from .. import newton
 from ..base import Settings
+from .chain import LEARNS_FROM, Chain
 from .deflation import StiffDirections
 from .first_order import Diagonal, Nested
 from .gram import Grams
@@ -95,7 +96,8 @@ class Geometry(newton.Switch):
         name, tol = settings.kernel, settings.tol
         if name == "hessian":
             newton.check_size(n)
-        is_thrifty = name == "auto" and term.newton_worth == 1
+        worth = 1.0 if term.is_chain else term.newton_worth
+        is_thrifty = name == "auto" and worth == 1
         grams = Grams(program, SCORING_STEPS if is_cold else 0, is_thrifty)
         is_cheap = RowSample.is_cheap(design) and grams.sample is not None
 
@@ -106,7 +108,7 @@ class Geometry(newton.Switch):
             if is_wide(program, free):
                 cost = wide_threshold(design, free)
             else:
-                cost = newton.threshold(design, free, term.newton_worth, newton.PIVOTS)
+                cost = newton.threshold(design, free, worth, newton.PIVOTS)
             steps = first_order.patience if isinstance(first_order, Sharpening) else 0
             return max(cost, steps * newton.iteration_cost(design))
 
@@ -116,6 +118,9 @@ class Geometry(newton.Switch):
         first_order: Diagonal | Nested | Sharpening = plain
         if program.rays:
             first_order = Nested(program, program.rays)
+        elif name == "auto" and term.is_chain:
+            may_learn = StiffDirections.pay_on(design)
+            first_order = Chain(program, LEARNS_FROM if may_learn else None)
         elif settings.is_automatic and term.is_net and design.is_local:
             first_order = Sharpening(plain, tol)
         geometry = cls(

@@ -85,7 +85,9 @@ class Grams:
             matrix = self._fresh(point, wanted if len(wanted) < n else None)
             self._kept = Gram(matrix, wanted, self._rows(point)[1])
         elif self.sample and self._previous and self._previous.has_gradient:
-            matrix = corrected(self._kept.matrix, self._previous, point)
+            slope, before = program.loss.without_penalty, self._previous
+            move, met = point.x - before.x, slope(point) - slope(before)
+            matrix = corrected(self._kept.matrix, move, met)
             self._kept = self._kept._replace(matrix=matrix)
         self._previous = point if self.sample else None
         if needed is None:

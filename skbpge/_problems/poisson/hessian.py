@@ -37,7 +37,9 @@ class Hessian:
             return WideKernel(self._rows, curvature, damping, may_move)
         self._rows = None
         matrix, support = self.grams.at(point, constant)
-        if loss.term.smooth is not None:
+        if loss.term.is_chain:
+            loss.term.tridiagonal(point.x).add_to(matrix)
+        elif loss.term.smooth is not None:
             matrix = matrix + loss.term.hessian(point.x)
         floor = floor if support is None else floor[support]
         extra = damping * np.maximum(matrix.diagonal(), floor)

@@ -14,7 +14,6 @@ import numpy as np
 from ..._likelihoods import Poisson
 from ..._numeric import EPS, RESOLVED, Array, inner
 from ..._storage import Design
-from ...engine import Point
 from ..newton import iteration_cost
 from .program import Program
 
@@ -79,12 +78,11 @@ class RowSample:
         return self.design.gram(np.sqrt(curvature * (self.height / (m - n))))
 
 
-def corrected(matrix: Array, before: Point, after: Point) -> Array:
-    """Give a Hessian the curvature that was met between two points, by BFGS's formula.
+def corrected(matrix: Array, move: Array, met: Array) -> Array:
+    """Give a Hessian the change of gradient that a move met, by BFGS's formula.
 
     Its worst errors make up most of a step, so this removes those first.
     """
-    move, met = after.x - before.x, after.gradient - before.gradient
     expected = matrix @ move
     true, own = inner(move, met), inner(move, expected)
     # Along collinear columns, or in a tiny move, either may be mere rounding.

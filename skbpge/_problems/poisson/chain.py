@@ -1,0 +1,81 @@
+"""The first-order kernel for a smooth penalty on a line, as in spectrum unfolding.
+
+Such a penalty is stiff in fine patterns and soft in coarse ones, so its diagonal bound
+makes those crawl. Its Hessian is tridiagonal, and the kernel can hold all of it.
+"""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..._grid import Tridiagonal
+from ..._numeric import EPS, RESOLVED, Array, inner
+from ...engine import Convex, Kernel, Point
+from ...engine._kernels import QuadraticKernel
+from .first_order import Diagonal
+
+# The step from which stiff directions are learnt: here each one lets L fall further.
+LEARNS_FROM = 2
+
+
+class ChainKernel(QuadraticKernel):
+    """h(x) = ½ xᵀ(D + P + VᵀV)x, for a diagonal D, a tridiagonal P and a few rows V.
+
+    Only D is a loose bound, so an L under 1 scales nothing else.
+    """
+
+    _least_constant = EPS**0.5
+
+    def __init__(self, diagonal: Array, penalty: Tridiagonal, rows: Array) -> None:
+        self._parts = diagonal, penalty, rows
+        self._scale(1.0)
+
+    def _for_constant(self, constant: float) -> Kernel:
+        kernel = copy.copy(self)
+        kernel._scale(constant)
+        return kernel
+
+    def _scale(self, constant: float) -> None:
+        diagonal, penalty, rows = self._parts
+        share = 1 / min(constant, 1.0)
+        # P is singular, and a strong one would drown D.
+        main = diagonal + share * (1 + RESOLVED) * penalty.main
+        self.bands = Tridiagonal(main, share * penalty.side)
+        self.rows, self.weight = rows, 1 / constant
+
+    def _times(self, move: Array) -> Array:
+        return self.bands.times(move) + self.weight * (self.rows @ move) @ self.rows
+
+    def distance(self, x: Array, y: Array) -> float:
+        return 0.5 * inner(move := x - y, self._times(move))
+
+    def step(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
+        """Free the zeros that want to rise, and hold all that would fall below zero."""
+        slope, rows = size * gradient, self.rows
+        free = (y > 0) | (slope < 0)
+        while True:
+            sides = np.vstack([rows, slope - self._times(y * ~free)]) * free
+            side = self.bands.side * (free[1:] & free[:-1])
+            solved = lapack.dptsv(self.bands.main, side, sides.T)[2].T
+            along = solved @ rows.T  # Woodbury's formula
+            t = np.linalg.solve(along[:-1] + np.eye(len(rows)) / self.weight, along[-1])
+            x = (y - solved[-1] + t @ solved[:-1]) * free
+            if not x.min() < 0:
+                return x
+            free &= x >= 0
+
+
+class Chain(Diagonal):
+    """Adds the penalty's Hessian, at each step, to the misfit's kernel."""
+
+    def __call__(self, point: Point, constant: float) -> Kernel:
+        super().__call__(point, constant)
+        own, term = self._kernel, self.program.loss.term
+        rows = np.zeros((0, len(point.x))) if own.direction is None else own._rows
+        return ChainKernel(own.diagonal, term.tridiagonal(point.x), rows)
+
+    def _penalise(self, diagonal: Array, x: Array) -> None:
+        """Leave the diagonal to the misfit."""
