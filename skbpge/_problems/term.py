@@ -155,10 +155,22 @@ class Weighted(Convex):
         return math.inf if is_outside else self.theta * value
 
     def prox(self, v: Array, step: float | Array) -> Array:
-        x, steps = v.copy(), np.broadcast_to(step, v.shape)[: self.n]
-        x[: self.n] = self.g.prox(x[: self.n], (self.theta or TINY**0.5) * steps)
+        x = v.copy()
+        x[: self.n] = self.g.prox(x[: self.n], self._own(step))
         # In one dimension, clipping the minimiser minimises over the half-line.
         return np.maximum(x, 0.0, out=x) if self.nonnegative else x
+
+    def _prox_slope(self, step: Array, x: Array) -> Array | None:
+        own = self.g._prox_slope(self._own(step), x[: self.n])
+        if own is None:
+            return None
+        slope = np.append(own, np.ones(len(x) - self.n))
+        return slope * (x > 0) if self.nonnegative else slope
+
+    def _own(self, step: float | Array) -> Array:
+        """Return the steps of the first n unknowns, in g's units."""
+        steps = step if isinstance(step, np.ndarray) and step.ndim else np.full(self.n, step)
+        return (self.theta or TINY**0.5) * steps[: self.n]
 
 
 def projected(g: Convex, x: Array) -> Array:

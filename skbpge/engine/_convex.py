@@ -33,6 +33,10 @@ class Convex(ABC):
         """Return a vector in the gradient's units that is zero iff x is stationary."""
         return (x - self.prox(x - step * gradient, step)) / step
 
+    def _prox_slope(self, step: Array, x: Array) -> Array | None:
+        """Return ``prox_slope`` if a formula gives it from the prox's result."""
+        return None
+
 
 class Net(Convex):
     """The formulae of the elastic net, for strengths that are known to be valid."""
@@ -174,6 +178,8 @@ def restricted(g: Convex, index: Array, base: Array) -> Convex:
 
 def prox_slope(g: Convex, v: Array, step: Array, x: Array) -> Array:
     """Return the derivative of a separable ``x = g.prox(v, step)``: 0 at a kink."""
+    if isinstance(g, Convex) and (known := g._prox_slope(step, x)) is not None:
+        return known
     nudged = v + (EPS ** (1 / 3) * (np.abs(v) + np.abs(x)) + TINY)
     slope = np.maximum((g.prox(nudged, step) - x).real / (nudged - v).real, 0.0)
     return np.where(slope > 1 - EPS**0.5, 1.0, slope)

@@ -9,7 +9,6 @@ from .._numeric import EPS, PATIENCE, Array, as_real, inner, norm
 from ._convex import Convex, Net, closed_form, prox_slope
 from ._kernels import Kernel, QuadraticKernel, check_positive, increasing_root
 
-
 class DiagonalKernel(QuadraticKernel):
     """The kernel h(x) = ½ Σ dⱼ|xⱼ|² + ½ Σₖ ⟨vₖ, x⟩².
 
@@ -86,7 +85,7 @@ class DiagonalKernel(QuadraticKernel):
         return None
 
     def _by_search(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
-        """Take Newton's steps in t, each searched exactly; one suffices at rank one."""
+        """Take Newton's steps in t, and search exactly along those that go amiss."""
         steps, ridge = size / self.diagonal, size * self._constant
 
         def at(t: Array) -> tuple[Array, Array, Array]:
@@ -99,17 +98,23 @@ class DiagonalKernel(QuadraticKernel):
 
         t = np.zeros(len(self._rows))
         v, x, residual = at(t)
-        for _ in range(PATIENCE if len(t) > 1 else 1):
-            way = residual
-            if len(t) > 1:
-                way = self._solve(size, steps * prox_slope(g, v, steps, x), residual)
+        for _ in range(PATIENCE):
+            # Twice the duality gap, against twice what the diagonal charges.
+            gap, move = inner(residual, residual) / self._constant, x - y
+            if gap <= EPS ** (2 / 3) * inner(move, self.diagonal * move):
+                break
+            way = self._solve(size, steps * prox_slope(g, v, steps, x), residual)
             if not norm(way) > 4 * EPS * norm(t):
                 break
-            way = way / norm(way)
-            t = t + way * increasing_root(
-                partial(rise, t, way), inner(way, residual) / ridge
-            )
-            v, x, residual = at(t)
+            before, (v, x, residual) = inner(way, residual), at(t + way)
+            is_searched = not abs(inner(way, residual)) < before / 2
+            if is_searched:
+                end = before / (ridge * inner(way, way))
+                way *= increasing_root(partial(rise, t, way), end)
+                v, x, residual = at(t + way)
+            t = t + way
+            if is_searched and len(t) == 1:
+                break
         return x
 
     def _for_constant(self, constant: float) -> Kernel:

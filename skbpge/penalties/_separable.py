@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import kl_div, wrightomega
 
+from .._checks import overrides
 from .._numeric import TINY, Array
 from .._pickles import Storable
 from ..engine._convex import ClosedForm, Convex, Net
@@ -68,6 +69,9 @@ class Entropy(Storable, WithPrior, Convex):
         """Return the x that minimises g(x) + Σ (xⱼ − vⱼ)² / (2 stepⱼ)."""
         v = np.asarray(v)
         return step * wrightomega(v / step + np.log(self._p(v.size) / step))
+
+    def _prox_slope(self, step: Array, x: Array) -> Array | None:
+        return None if overrides(self, Entropy, "prox") else x / (x + step)
 
     def _p(self, size: int) -> Array | float:
         if self._default is not None:

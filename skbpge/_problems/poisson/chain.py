@@ -17,9 +17,6 @@ from ...engine import Convex, Kernel, Point
 from ...engine._kernels import QuadraticKernel
 from .first_order import Diagonal
 
-# The step from which stiff directions are learnt: here each one lets L fall further.
-LEARNS_FROM = 2
-
 
 class ChainKernel(QuadraticKernel):
     """h(x) = ½ xᵀ(D + P + VᵀV)x, for a diagonal D, a tridiagonal P and a few rows V.

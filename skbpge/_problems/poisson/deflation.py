@@ -25,6 +25,8 @@ CAPACITY = RANK + MAX_REFIT_GAP
 EARLY = 5
 # Or from this, if directions are dear beside X: sooner slows fits that need none.
 LATE = 2 * MAX_REFIT_GAP
+# Or from this under any other penalty, whose steps are dear without them too.
+AT_ONCE = 2
 
 
 class StiffDirections:
@@ -44,8 +46,10 @@ class StiffDirections:
         return fits and not design.is_local  # a blur has no few stiff directions
 
     @staticmethod
-    def first_step(design: Design) -> int:
+    def first_step(design: Design, is_net: bool) -> int:
         """Return the step from which to learn them."""
+        if not is_net:
+            return AT_ONCE
         is_ample = min(design.shape) >= 8 * CAPACITY  # on a narrow X Newton wins
         own = max(CAPACITY * sum(design.shape), CALL_COST)
         return EARLY if is_ample and design.cost >= own else LATE

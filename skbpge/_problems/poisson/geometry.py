@@ -13,7 +13,7 @@ from ...engine._driver import Driver
 from ...engine._rules import Step
 from .. import newton
 from ..base import Settings
-from .chain import LEARNS_FROM, Chain
+from .chain import Chain
 from .deflation import StiffDirections
 from .first_order import Diagonal, Nested
 from .gram import Grams
@@ -112,15 +112,16 @@ class Geometry(newton.Switch):
             steps = first_order.patience if isinstance(first_order, Sharpening) else 0
             return max(cost, steps * newton.iteration_cost(design))
 
-        may_deflate = term.is_net and StiffDirections.pay_on(design)
-        learns_from = StiffDirections.first_step(design) if may_deflate else None
+        is_chain = name == "auto" and term.is_chain
+        learns_from = None
+        if (is_chain or term.smooth is None) and StiffDirections.pay_on(design):
+            learns_from = StiffDirections.first_step(design, term.is_net)
         plain = Diagonal(program, learns_from)
         first_order: Diagonal | Nested | Sharpening = plain
         if program.rays:
             first_order = Nested(program, program.rays)
-        elif name == "auto" and term.is_chain:
-            may_learn = StiffDirections.pay_on(design)
-            first_order = Chain(program, LEARNS_FROM if may_learn else None)
+        elif is_chain:
+            first_order = Chain(program, learns_from)
         elif settings.is_automatic and term.is_net and design.is_local:
             first_order = Sharpening(plain, tol)
         geometry = cls(
