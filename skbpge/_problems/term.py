@@ -169,7 +169,11 @@ class Weighted(Convex):
 
     def _own(self, step: float | Array) -> Array:
         """Return the steps of the first n unknowns, in g's units."""
-        steps = step if isinstance(step, np.ndarray) and step.ndim else np.full(self.n, step)
+        steps = (
+            step
+            if isinstance(step, np.ndarray) and step.ndim
+            else np.full(self.n, step)
+        )
         return (self.theta or TINY**0.5) * steps[: self.n]
 
 

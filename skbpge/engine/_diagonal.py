@@ -9,6 +9,7 @@ from .._numeric import EPS, PATIENCE, Array, as_real, inner, norm
 from ._convex import Convex, Net, closed_form, prox_slope
 from ._kernels import Kernel, QuadraticKernel, check_positive, increasing_root
 
+
 class DiagonalKernel(QuadraticKernel):
     """The kernel h(x) = ½ Σ dⱼ|xⱼ|² + ½ Σₖ ⟨vₖ, x⟩².
 

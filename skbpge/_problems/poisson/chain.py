@@ -16,6 +16,14 @@ from ..._numeric import EPS, RESOLVED, Array, inner
 from ...engine import Convex, Kernel, Point
 from ...engine._kernels import QuadraticKernel
 from .first_order import Diagonal
+from .program import Program
+
+# An L below this shows a response so broad that a few stiff directions hold most of it:
+# more also learns them where they only make steps dearer.
+BROAD = 0.2
+# The share of the non-zeros on which the penalty must be stiffer than the misfit: less
+# takes this kernel, whose steps cost half as much again, for fits that it does not help.
+STIFF_SHARE = 0.25
 
 
 class ChainKernel(QuadraticKernel):
@@ -66,13 +74,32 @@ class ChainKernel(QuadraticKernel):
 
 
 class Chain(Diagonal):
-    """Adds the penalty's Hessian, at each step, to the misfit's kernel."""
+    """The diagonal kernel, until the penalty's bound is what keeps its steps short."""
+
+    def __init__(self, program: Program, learns_from: int | None) -> None:
+        super().__init__(program, None)
+        self._earliest, self._is_linked = learns_from, False
 
     def __call__(self, point: Point, constant: float) -> Kernel:
+        may_learn = self._earliest is not None and self.step >= self._earliest
+        if may_learn and not self.stiff and constant < BROAD:
+            self.learns_from = self.step
         super().__call__(point, constant)
         own, term = self._kernel, self.program.loss.term
+        if not self._is_linked:
+            return own
         rows = np.zeros((0, len(point.x))) if own.direction is None else own._rows
         return ChainKernel(own.diagonal, term.tridiagonal(point.x), rows)
 
-    def _penalise(self, diagonal: Array, x: Array) -> None:
-        """Leave the diagonal to the misfit."""
+    def _penalise(self, diagonal: Array, x: Array, constant: float) -> None:
+        if self._is_linked:
+            return
+        own = np.zeros(len(x))
+        self.program.loss.term.add_curvature(own, x)
+        is_stiff = (own > constant * diagonal)[x > 0]
+        # Stiff directions are there to let L fall, which the penalty's bound would stop.
+        self._is_linked = bool(
+            self.stiff or is_stiff.sum() > STIFF_SHARE * len(is_stiff)
+        )
+        if not self._is_linked:
+            diagonal += own

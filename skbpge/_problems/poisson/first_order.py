@@ -102,7 +102,7 @@ class Diagonal:
         typical = min(top / inner(price, u) or 1.0, 10.0)
         bound = np.maximum(q, LEAST_CURVATURE * typical * price) / u
         diagonal = self._shaped(bound, point, u)
-        self._penalise(diagonal, point.x)
+        self._penalise(diagonal, point.x, constant)
         newton.check_curvature(diagonal)
         np.maximum(diagonal, TINY, out=diagonal)
         direction = None
@@ -112,7 +112,7 @@ class Diagonal:
             direction = np.maximum(q, 0.0) * math.sqrt(HEADROOM / top)
         return DiagonalKernel(diagonal, direction=direction)
 
-    def _penalise(self, diagonal: Array, x: Array) -> None:
+    def _penalise(self, diagonal: Array, x: Array, constant: float) -> None:
         """Add the smooth penalty's curvature to the kernel's diagonal."""
         self.program.loss.term.add_curvature(diagonal, x)
 
