@@ -14,6 +14,8 @@ from scipy.optimize import Bounds, minimize
 from scipy.sparse.linalg import LinearOperator
 from scipy.special import kl_div
 
+from skbpge.penalties import Entropy
+
 NEVER_STOP = {"ftol": 0, "gtol": 0, "maxiter": 10**7, "maxfun": 10**7}
 
 
@@ -40,12 +42,25 @@ class Deviance:
         return value, self.adjoint(self.y / mean)
 
 
+def penalty_of(problem, deviance):
+    """Return the function that gives the penalty's value and gradient."""
+    if not isinstance(problem.penalty, Entropy):
+        return problem.penalty._value_and_gradient
+    signal = deviance.total - problem.background * len(problem.y)
+    p = max(signal, 0.01 * deviance.total) / deviance.sums.sum()
+    return lambda x: (kl_div(x, p).sum(), np.log(np.maximum(x / p, 1e-30)))
+
+
 def lbfgsb(problem, finish):
     deviance = Deviance(problem)
     scale = np.sqrt(deviance.start / deviance.sums)  # EM's metric at the start
+    penalty = problem.theta and penalty_of(problem, deviance)
 
     def function(u):
         value, back = deviance(scale * u)
+        if penalty:
+            more, slope = penalty(scale * u)
+            value, back = value + problem.theta * more, back - problem.theta * slope
         finish(value)
         return value, scale * (deviance.sums - back)
 
@@ -187,6 +202,8 @@ def peers_for(problem):
             "L-BFGS-B on amplitudes": partial(lbfgsb_quadratic, amplitude=True),
             "solvephase": solvephase,
         }
+    if problem.theta:
+        return {"L-BFGS-B": lbfgsb}
     peers = {"L-BFGS-B": lbfgsb, "MLEM": mlem, "accbpg": accbpg}
     if problem.y.ndim == 2:
         return {"L-BFGS-B": lbfgsb, "vectorised EM": batch_em}

@@ -2,7 +2,7 @@
 
 import os
 import platform
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from sklearn.preprocessing import OneHotEncoder
 from skbpge import QuadraticInverseRegressor
 from skbpge.datasets import make_poisson_inverse, make_quadratic_inverse
 from skbpge.operators import Convolution, ParallelBeam
+from skbpge.penalties import Entropy, RelativeDifference, Roughness, TotalVariation
 
 # Real data are not part of the project; SKBPGE_DATA names the folder that has them.
 DATA = Path(
@@ -32,6 +33,10 @@ class Problem:
     accuracy: float = 1e-6
     # The true signal of a quadratic problem; with noise, the optimum.
     truth: np.ndarray | None = None
+    # The least objective against which an excess is set.
+    floor: float = 1e-12
+    theta: float = 0.0
+    penalty: object = "l1"
 
 
 def machine():
@@ -163,12 +168,23 @@ def dyes(k, seed):
     return counted(X, x, seed, 0.5)
 
 
-def shaped(shape, m, d, k, seed):
+def shaped(shape, m, d, k, seed, width=1.0):
     """A random response and k spectra, with 1 to 10,000 counts a row."""
     rng = np.random.default_rng(seed)
-    X, x = responses.response(shape, m, d, rng), responses.spectra(d, k, rng).squeeze()
+    X = responses.response(shape, m, d, rng, width)
+    x = responses.spectra(d, k, rng).squeeze()
     x *= responses.between(rng, 1, 1e4) / (X @ x).mean()
-    return counted(X, x, seed, float(rng.integers(2)))
+    problem = counted(X, x, seed, float(rng.integers(2)))
+    return replace(problem, floor=1.0) if d > m else problem  # which may fit exactly
+
+
+def penalised(kind, strength, *arguments):
+    """One such spectrum, under a penalty of some share of a column's sum."""
+    problem = shaped(*arguments)
+    X, y = problem.X, problem.y
+    smoothing = 0.02 * y.sum() / X.sum()
+    penalty = kind() if kind is Entropy else kind((X.shape[1],), smoothing=smoothing)
+    return replace(problem, theta=strength * X.sum(axis=0).mean(), penalty=penalty)
 
 
 def gaussian(m, d, field, seed, density=1):
@@ -326,7 +342,18 @@ def drawn(seed):
         shapes.append((shaped, shape, int(aspect * d), d, 1, own))
         m = int(between(2, 12) * (d := int(between(4, 400))))
         columns.append((shaped, shape, m, d, min(max(10**6 // (m * d), 32), 1000), own))
+    fine, smooth = [], []
+    for k, own in enumerate(rng.integers(2**31, size=24).tolist()):
+        m, aspect = int(between(20, 600)), between(2, 30)
+        d, shape = min(int(aspect * m), 5000), responses.SHAPES[k % 6]
+        fine.append((shaped, shape, m, d, 1, own, between(1, 10) * d / m))
+        d, aspect = int(between(50, 3000)), between(0.3, 20)
+        m, shape = min(max(int(d / aspect), 16), 1500), responses.SHAPES[k % 3]
+        kind = (Roughness, TotalVariation, RelativeDifference, Entropy)[k % 4]
+        frame = shape, m, d, 1, own, between(1, 30) * max(d / m, 1)
+        smooth.append((penalised, kind, between(1e-3, 3), *frame))
     kinds = {"drawn": tall, "q-drawn": quadratic, "blurs": blurs}
+    kinds |= {"fine": fine, "penalised": smooth}
     return {**kinds, "shapes": shapes, "columns": columns}
 
 

@@ -31,6 +31,7 @@ class Stop(Exception):
 def fit(problem, **settings):
     if problem.truth is not None:
         return QuadraticInverseRegressor(**settings).fit(problem.X, problem.y)
+    settings |= {"theta": problem.theta, "penalty": problem.penalty}
     estimator = PoissonInverseRegressor(**settings)
     return estimator.fit(problem.X, problem.y, background=problem.background)
 
@@ -44,7 +45,7 @@ def best_objective(problem):
 def error(problem, optimum, measure):
     """Return the relative excess of an objective, or the relative error of an x."""
     if problem.truth is None:
-        return (measure - optimum) / np.maximum(optimum, 1e-12)
+        return (measure - optimum) / np.maximum(optimum, problem.floor)
     miss = align_phase(measure, problem.truth) - problem.truth
     return np.linalg.norm(miss) / np.linalg.norm(problem.truth)
 

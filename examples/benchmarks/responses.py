@@ -9,8 +9,8 @@ def between(rng, low, high):
     return low * (high / low) ** rng.random()
 
 
-def response(shape, m, d, rng):
-    """Return an X whose lines are 0.2 to 3 unknowns wide, or that has no lines."""
+def response(shape, m, d, rng, width=1.0):
+    """Return an X with lines of 0.2 to 3 times ``width`` unknowns, or with no lines."""
     if shape == "blocks":
         count = int(between(rng, 3, 40))
         is_seen = rng.integers(count, size=(m, 1)) == rng.integers(count, size=d)
@@ -20,6 +20,7 @@ def response(shape, m, d, rng):
     if shape == "lognormal":
         return rng.lognormal(0, between(rng, 0.5, 3), (m, d))
     t = (np.linspace(0, d, m)[:, None] - np.arange(d) - 0.5) / between(rng, 0.2, 3)
+    t /= width
     if shape == "wings":
         return (1 + t * t) ** -1.5
     tail = between(rng, 0.003, 0.1) * (t < 0) * np.exp(-abs(t) / between(rng, 3, 100))

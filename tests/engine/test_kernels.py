@@ -13,6 +13,7 @@ from skbpge.engine import (
     EuclideanKernel,
     HessianKernel,
     QuarticKernel,
+    _subproblem,
 )
 from skbpge.engine._stacked import Stacked, outer_products
 from skbpge.engine._subproblem import _by_descent, nonnegative_step
@@ -171,3 +172,19 @@ def test_stacked_steps_on_collinear_columns_need_no_fallback(n, monkeypatch):
     gradient = slope + matrices.times(x - y)
     assert x.min() >= 0 and np.abs(np.minimum(x, gradient)).max() < 1e-9
     assert len(singly) <= 4
+
+
+def test_descent_keeps_its_factor_while_few_entries_leave(monkeypatch, rng):
+    root = rng.lognormal(0, 1, (280, 300))
+    matrix, y = root.T @ root + 1e-6 * np.eye(300), rng.uniform(0.5, 1, 300)
+    slope = root.T @ rng.standard_normal(280) + 0.01 * rng.random(300)
+    calls = []
+    for name in ("cholesky", "_best_projection"):
+        own = getattr(_subproblem, name)
+        monkeypatch.setattr(
+            _subproblem, name, lambda *a, own=own: calls.append(own.__name__) or own(*a)
+        )
+    x = _by_descent(matrix, y, slope)
+    gradient = slope + matrix @ (x - y)
+    assert_allclose(np.minimum(x, gradient), 0, atol=1e-7)
+    assert 3 * calls.count("cholesky") < calls.count("_best_projection")

@@ -8,6 +8,7 @@ from scipy.optimize import nnls
 from skbpge import PoissonInverseRegressor
 from skbpge._problems.poisson.deflation import StiffDirections
 from skbpge.engine import DiagonalKernel, ElasticNet
+from skbpge.penalties import Entropy
 
 
 @pytest.fixture(autouse=True)
@@ -95,3 +96,26 @@ def test_it_saves_iterations(scan, monkeypatch):
     deflated = steps()
     monkeypatch.setattr(StiffDirections, "pay_on", lambda design: False)
     assert deflated < 0.9 * steps()
+
+
+@pytest.mark.parametrize("rank", [1, 5])
+def test_step_under_the_entropy_takes_few_proximal_steps(rank, monkeypatch, rng):
+    d, V = rng.uniform(1, 2, 300), rng.standard_normal((rank, 300))
+    y, gradient = rng.uniform(0.1, 2, 300), rng.standard_normal(300)
+    calls, prox = [], Entropy.prox
+    monkeypatch.setattr(Entropy, "prox", lambda *a: calls.append(1) or prox(*a))
+    x = DiagonalKernel(d, direction=V).step(y, gradient, 1.0, Entropy())
+    slope = gradient + d * (x - y) + V @ (x - y) @ V + np.log(x)
+    assert_allclose(slope, 0, atol=1e-4)
+    assert len(calls) <= 5
+
+
+@pytest.mark.parametrize("has_intercept", [False, True])
+def test_directions_speed_up_maximum_entropy(has_intercept, monkeypatch, rng):
+    X = np.exp(-np.linspace(0, 1, 60)[:, None] / np.geomspace(0.01, 1, 1500))
+    y = rng.poisson(X @ rng.gamma(3, 1, 1500))
+    est = PoissonInverseRegressor(0.01, penalty="entropy", fit_intercept=has_intercept)
+    steps, objective = est.fit(X, y).n_iter_, est.objective_
+    monkeypatch.setattr(StiffDirections, "pay_on", lambda design: False)
+    assert est.fit(X, y).n_iter_ > 2 * steps
+    assert objective == pytest.approx(est.objective_, rel=est.tol)

@@ -139,3 +139,10 @@ def test_extreme_strengths(theta, rng):
     flat = X.sum(axis=1, keepdims=True)
     limit = PoissonInverseRegressor().fit(X if theta < 1 else flat, y, background=1)
     assert est.objective_ == pytest.approx(limit.objective_, rel=1e-3)
+
+
+def test_a_weak_penalty_on_a_sharp_response_keeps_the_diagonal_kernel(rng):
+    X, y = spectrum(1300, 1300, rng, 0.001)
+    est = PoissonInverseRegressor(1e-3, penalty="roughness").fit(X, y, background=1)
+    plain = PoissonInverseRegressor(1e-3, penalty="roughness", kernel="diagonal")
+    assert_allclose(est.coef_, plain.fit(X, y, background=1).coef_, rtol=1e-12)

@@ -22,7 +22,7 @@ from .program import Program
 # more also learns them where they only make steps dearer.
 BROAD = 0.2
 # The share of the non-zeros on which the penalty must be stiffer than the misfit: less
-# takes this kernel, whose steps cost half as much again, for fits that it does not help.
+# takes this kernel's dearer steps in fits that it does not help.
 STIFF_SHARE = 0.25
 
 
@@ -97,7 +97,7 @@ class Chain(Diagonal):
         own = np.zeros(len(x))
         self.program.loss.term.add_curvature(own, x)
         is_stiff = (own > constant * diagonal)[x > 0]
-        # Stiff directions are there to let L fall, which the penalty's bound would stop.
+        # Stiff directions are there to let L fall, which a diagonal bound would stop.
         self._is_linked = bool(
             self.stiff or is_stiff.sum() > STIFF_SHARE * len(is_stiff)
         )

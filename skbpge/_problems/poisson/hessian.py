@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._numeric import TINY
+from ..._numeric import TINY, Array
 from ...engine import Kernel, Point
 from .. import newton
 from .first_order import LEAST_CURVATURE, lifted
@@ -24,17 +24,7 @@ class Hessian:
         self.damping = damping = newton.next_damping(self.damping, constant, loss.eps)
         floor = LEAST_CURVATURE * program.price / lifted(program, point.x)[0]
         if is_wide(program, int(np.count_nonzero(point.x))):
-            curvature = self.grams.curvature_alone(point)
-            if self._rows is None:  # the damping keeps its shape, so this stays valid
-                diagonal = np.maximum(
-                    loss.design.column_power(curvature), floor + TINY**0.5
-                )
-                newton.check_curvature(diagonal)
-                self._rows = RowGram(loss.design, 1 / diagonal)
-            may_move = (point.x != 0) | (
-                (program.slopes(point) < 0) & (program.unit > 0)
-            )
-            return WideKernel(self._rows, curvature, damping, may_move)
+            return self._wide(point, damping, floor)
         self._rows = None
         matrix, support = self.grams.at(point, constant)
         if loss.term.is_chain:
@@ -46,6 +36,17 @@ class Hessian:
         parts = matrix, extra, loss, program.unit > 0, support
         sample = self.grams.sample
         return Sampled(sample.error, *parts) if sample else newton.Damped(*parts)
+
+    def _wide(self, point: Point, damping: float, floor: Array) -> Kernel:
+        program, curvature = self.grams.program, self.grams.curvature_alone(point)
+        if self._rows is None:  # the damping keeps its shape, so this stays valid
+            design = program.loss.design
+            diagonal = np.maximum(design.column_power(curvature), floor + TINY**0.5)
+            newton.check_curvature(diagonal)
+            self._rows = RowGram(design, 1 / diagonal)
+        wants_to_rise = (program.slopes(point) < 0) & (program.unit > 0)
+        may_move = (point.x != 0) | wants_to_rise
+        return WideKernel(self._rows, curvature, damping, may_move)
 
 
 class Sampled(newton.Damped):

@@ -48,8 +48,7 @@ def novelty(design: Design, unit: Array) -> float:
     some = design.some_rows(1 + m // max(min(SAMPLE, n // 2), 1))
     if some is None:
         return 1.0
-    rows = some.as_array() * unit
-    gram = rows @ rows.T
+    gram = some.row_gram(unit, np.arange(n))
     size = np.sqrt(gram.diagonal())
     lit = np.flatnonzero((size > 0) & (size < np.inf))
     gram = gram[lit][:, lit] / size[lit] / size[lit, None]
