@@ -7,11 +7,11 @@ guess at the zeros, the step minimises the model over the whole orthant.
 from functools import cache
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._numeric import PATIENCE, Array, inner
 from ._convex import Convex, Net
 from ._kernels import QuadraticKernel
+from ._subproblem import solve_or_nan
 
 
 class CompactKernel(QuadraticKernel):
@@ -42,7 +42,7 @@ class CompactKernel(QuadraticKernel):
         move = x - y
         along = self.rows @ move
         square = inner(move, self.diagonal * move)
-        square += inner(along, _solve(self.core, along))
+        square += inner(along, solve_or_nan(self.core, along))
         return 0.5 * square if square >= 0 else np.nan  # which rejects the step
 
     def step(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
@@ -53,7 +53,7 @@ class CompactKernel(QuadraticKernel):
         rows, weighted = self.rows, self.rows * weights
         matrix = size * self.core + (weighted * free) @ rows.T
         for _ in range(PATIENCE):
-            x = target - _solve(matrix, rows @ (target * free - y)) @ weighted
+            x = target - solve_or_nan(matrix, rows @ (target * free - y)) @ weighted
             free, before = x > 0, free
             changed = (free != before).nonzero()[0]
             if not changed.size:
@@ -68,8 +68,3 @@ class CompactKernel(QuadraticKernel):
 def _signs(count: int) -> Array:
     """Return −1 for each ⟨sᵢ, Dsⱼ⟩, and for each ⟨sᵢ, yⱼ⟩ with j < i; else 0."""
     return -np.hstack([np.ones((count, count)), np.tri(count, k=-1)])
-
-
-def _solve(matrix: Array, b: Array) -> Array:
-    *_, x, is_singular = lapack.dgesv(matrix, b)
-    return x * np.nan if is_singular else x

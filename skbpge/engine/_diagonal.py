@@ -99,10 +99,12 @@ class DiagonalKernel(QuadraticKernel):
 
         t = np.zeros(len(self._rows))
         v, x, residual = at(t)
+        noise = EPS * np.abs(self._rows) @ (np.abs(y) + np.abs(v - y))
+        rounding = inner(noise, noise) / self._constant
         for _ in range(PATIENCE):
             # Twice the duality gap, against twice what the diagonal charges.
             gap, move = inner(residual, residual) / self._constant, x - y
-            if gap <= EPS ** (2 / 3) * inner(move, self.diagonal * move):
+            if gap <= EPS ** (2 / 3) * inner(move, self.diagonal * move) + rounding:
                 break
             way = self._solve(size, steps * prox_slope(g, v, steps, x), residual)
             if not norm(way) > 4 * EPS * norm(t):

@@ -37,6 +37,12 @@ def solver(matrix: Array) -> Callable[[Array], Array]:
     return lambda b: blas.dtrsv(factor, blas.dtrsv(factor, b, trans=1))
 
 
+def solve_or_nan(matrix: Array, b: Array) -> Array:
+    """Solve a small system; if it is singular, give the NaN that rejects a step."""
+    *_, x, is_singular = lapack.dgesv(matrix, b)
+    return x * np.nan if is_singular else x
+
+
 def block(matrix: Array, index: Array) -> Array:
     """Return the principal submatrix on ``index``."""
     return matrix.take(index, axis=0).take(index, axis=1)

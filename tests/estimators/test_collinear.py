@@ -1,5 +1,7 @@
 """Columns so alike that a small gradient does not mean that the optimum is near."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -8,6 +10,8 @@ from scipy.special import kl_div
 from sklearn.exceptions import ConvergenceWarning
 
 from skbpge import PoissonInverseRegressor, QuadraticInverseRegressor
+from skbpge._problems.poisson.valleys import novelty
+from skbpge._storage.blocked import stored
 
 
 def decay(m, d, scale, seed):
@@ -141,3 +145,13 @@ def test_unlike_columns_raise_no_doubt(monkeypatch, rng):
     est = PoissonInverseRegressor().fit(X, rng.poisson(X @ rng.gamma(9, 99, 400)))
     assert est.converged_
     assert est.dual_gap_ > est.tol * est.objective_
+
+
+def test_the_look_for_valleys_keeps_a_sparse_x_sparse(rng):
+    design = stored(sparse.random_array((200, 100_000), density=1e-3, rng=rng))
+    tracemalloc.start()
+    share = novelty(design, np.ones(100_000))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert share > 0.9
+    assert peak < 1e7

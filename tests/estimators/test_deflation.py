@@ -119,3 +119,11 @@ def test_directions_speed_up_maximum_entropy(has_intercept, monkeypatch, rng):
     monkeypatch.setattr(StiffDirections, "pay_on", lambda design: False)
     assert est.fit(X, y).n_iter_ > 2 * steps
     assert objective == pytest.approx(est.objective_, rel=est.tol)
+
+
+def test_a_step_from_the_minimiser_does_not_chase_rounding(monkeypatch, rng):
+    kernel = DiagonalKernel(np.full(300, 1e-3), direction=rng.random((16, 300)))
+    y, calls, prox = rng.uniform(0.1, 2, 300), [], Entropy.prox
+    monkeypatch.setattr(Entropy, "prox", lambda *a: calls.append(1) or prox(*a))
+    assert_allclose(kernel.step(y, -np.log(y), 1.0, Entropy()), y, rtol=1e-12)
+    assert len(calls) <= 3

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from skbpge import PoissonInverseRegressor
 from skbpge._grid import Tridiagonal
-from skbpge._problems.poisson.chain import ChainKernel
+from skbpge._problems.poisson.chain import BROAD, ChainKernel
 from skbpge._problems.poisson.gram import Grams
 from skbpge.engine._convex import Net
 from skbpge.operators import Convolution
@@ -146,3 +146,17 @@ def test_a_weak_penalty_on_a_sharp_response_keeps_the_diagonal_kernel(rng):
     est = PoissonInverseRegressor(1e-3, penalty="roughness").fit(X, y, background=1)
     plain = PoissonInverseRegressor(1e-3, penalty="roughness", kernel="diagonal")
     assert_allclose(est.coef_, plain.fit(X, y, background=1).coef_, rtol=1e-12)
+
+
+def test_directions_that_swamp_the_diagonal_reject_the_step():
+    bands, y = Tridiagonal(np.zeros(4), np.zeros(3)), np.ones(4)
+    h = ChainKernel(np.full(4, 2.0**-70), bands, np.ones((2, 4)))
+    assert np.isnan(h.step(y, y, 1.0, Net(nonnegative=True))).all()
+
+
+def test_a_very_sparse_x_learns_no_directions(monkeypatch, rng):
+    monkeypatch.delattr("skbpge._problems.poisson.first_order.StiffDirections")
+    X = sparse.random_array((500, 4000), density=0.01, format="csr", rng=rng)
+    est = PoissonInverseRegressor(0.01, penalty="roughness")
+    assert est.fit(X, rng.poisson(X @ rng.exponential(50, 4000))).converged_
+    assert (est.history_["step_size"] > 1 / BROAD).any()

@@ -123,3 +123,20 @@ def test_a_step_that_runs_out_of_rounds_is_shortened(monkeypatch, steps, rng):
     est = PoissonInverseRegressor().fit(X, y)
     assert np.isnan(steps).any()
     assert est.objective_ == pytest.approx(best, rel=est.tol)
+
+
+def test_the_damping_follows_a_start_that_is_far_too_dim(steps, rng):
+    X = rng.random((20, 3)) @ rng.random((3, 300)) + 0.01 * rng.random((20, 300))
+    y = rng.poisson(X @ rng.exponential(1e6, 300))
+    est = PoissonInverseRegressor(init=np.full(300, 0.1), max_iter=100).fit(X, y)
+    assert steps and est.converged_
+    assert_allclose(est.predict(X), y, rtol=1e-6)
+
+
+def test_very_faint_columns_still_move(steps, rng):
+    off = np.linspace(0, 1, 20)[:, None] - np.linspace(0, 1, 300)
+    X, y = np.exp(-0.5 * (off / 0.001) ** 2), rng.poisson(1.0, 20)
+    est = PoissonInverseRegressor(kernel="hessian", max_iter=100)
+    est.fit(X, y, background=0.5)
+    assert steps and est.converged_
+    assert_allclose(est.predict(X), np.maximum(y, 0.5), rtol=1e-3)

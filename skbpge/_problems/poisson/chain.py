@@ -15,6 +15,8 @@ from ..._grid import Tridiagonal
 from ..._numeric import EPS, RESOLVED, Array, inner
 from ...engine import Convex, Kernel, Point
 from ...engine._kernels import QuadraticKernel
+from ...engine._subproblem import solve_or_nan
+from .deflation import RANK
 from .first_order import Diagonal
 from .program import Program
 
@@ -66,7 +68,8 @@ class ChainKernel(QuadraticKernel):
             side = self.bands.side * (free[1:] & free[:-1])
             solved = lapack.dptsv(self.bands.main, side, sides.T)[2].T
             along = solved @ rows.T  # Woodbury's formula
-            t = np.linalg.solve(along[:-1] + np.eye(len(rows)) / self.weight, along[-1])
+            core = along[:-1] + np.eye(len(rows)) / self.weight
+            t = solve_or_nan(core, along[-1]) if len(rows) else along[-1]
             x = (y - solved[-1] + t @ solved[:-1]) * free
             if not x.min() < 0:
                 return x
@@ -78,7 +81,10 @@ class Chain(Diagonal):
 
     def __init__(self, program: Program, learns_from: int | None) -> None:
         super().__init__(program, None)
-        self._earliest, self._is_linked = learns_from, False
+        design, self._is_linked = program.loss.design, False
+        # Rows that see so few unknowns make more directions than a kernel can hold.
+        is_sparse = 0 < RANK * design.stored < design.shape[0] * design.shape[1]
+        self._earliest = None if is_sparse else learns_from
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         may_learn = self._earliest is not None and self.step >= self._earliest

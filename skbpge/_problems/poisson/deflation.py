@@ -25,7 +25,7 @@ CAPACITY = RANK + MAX_REFIT_GAP
 EARLY = 5
 # Or from this, if directions are dear beside X: sooner slows fits that need none.
 LATE = 2 * MAX_REFIT_GAP
-# Or from this under any other penalty, whose steps are dear without them too.
+# Or from this under another penalty, whose steps are dear without them too.
 AT_ONCE = 2
 
 

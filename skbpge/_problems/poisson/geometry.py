@@ -11,6 +11,7 @@ from ..._numeric import Array
 from ...engine import BurgKernel, Kernel, Point
 from ...engine._driver import Driver
 from ...engine._rules import Step
+from ...penalties import Entropy
 from .. import newton
 from ..base import Settings
 from .chain import Chain
@@ -113,8 +114,10 @@ class Geometry(newton.Switch):
             return max(cost, steps * newton.iteration_cost(design))
 
         is_chain = name == "auto" and term.is_chain
+        # A user's penalty may have kinks, among which their step is slow to find.
+        may_deflate = term.is_net or is_chain or type(term.penalty) is Entropy
         learns_from = None
-        if (is_chain or term.smooth is None) and StiffDirections.pay_on(design):
+        if may_deflate and StiffDirections.pay_on(design):
             learns_from = StiffDirections.first_step(design, term.is_net)
         plain = Diagonal(program, learns_from)
         first_order: Diagonal | Nested | Sharpening = plain

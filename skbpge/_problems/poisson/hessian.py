@@ -4,12 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._numeric import TINY, Array
+from ..._numeric import Array
 from ...engine import Kernel, Point
 from .. import newton
 from .first_order import LEAST_CURVATURE, lifted
 from .gram import Grams
 from .wide import RowGram, WideKernel, is_wide
+
+# The log of the factor by which a curvature may outgrow the damping of wide steps, or
+# fall below it: more saves matrices, and misjudges the damping.
+STALE = 3.0
 
 
 class Hessian:
@@ -39,10 +43,14 @@ class Hessian:
 
     def _wide(self, point: Point, damping: float, floor: Array) -> Kernel:
         program, curvature = self.grams.program, self.grams.curvature_alone(point)
-        if self._rows is None:  # the damping keeps its shape, so this stays valid
-            design = program.loss.design
-            diagonal = np.maximum(design.column_power(curvature), floor + TINY**0.5)
-            newton.check_curvature(diagonal)
+        design = program.loss.design
+        diagonal = np.maximum(design.column_power(curvature), floor)
+        newton.check_curvature(diagonal)
+        # The matrix stays valid for as long as the damping keeps its shape.
+        if (
+            not self._rows
+            or np.abs(np.log(diagonal * self._rows.weights)).max() > STALE
+        ):
             self._rows = RowGram(design, 1 / diagonal)
         wants_to_rise = (program.slopes(point) < 0) & (program.unit > 0)
         may_move = (point.x != 0) | wants_to_rise

@@ -25,7 +25,7 @@ class Valleys:
     def may_hide(self, program: Program, point: Point, tol: float) -> bool:
         """Tell whether over ``tol`` may be left to gain, on these or fewer columns."""
         loss, g = program.loss, program.g
-        if not loss.term.is_net:
+        if not loss.term.is_net or self._novelty is None:
             return False
         allowed = tol * max(point.value + g.value(point.x), MISFIT_FLOOR * loss.size)
         slopes = program.slopes(point)
@@ -35,19 +35,19 @@ class Valleys:
         return program.dual_gap(point) > allowed
 
     @cached_property
-    def _novelty(self) -> float:
+    def _novelty(self) -> float | None:
         return novelty(self.design, self.unit)
 
 
-def novelty(design: Design, unit: Array) -> float:
-    """Return the share of a row's square that others leave unexplained, or else 1.
+def novelty(design: Design, unit: Array) -> float | None:
+    """Return the share of a row's square that others leave unexplained, if known.
 
     The gentlest directions have about this share of the curvature of a single unknown.
     """
     m, n = design.shape
     some = design.some_rows(1 + m // max(min(SAMPLE, n // 2), 1))
     if some is None:
-        return 1.0
+        return None
     gram = some.row_gram(unit, np.arange(n))
     size = np.sqrt(gram.diagonal())
     lit = np.flatnonzero((size > 0) & (size < np.inf))
