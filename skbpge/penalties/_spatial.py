@@ -35,8 +35,8 @@ from ._base import SmoothPenalty, WithPrior
 from ._slabs import Slab, in_slabs
 
 # The least share of its bound that total variation's curvature is given at an edge:
-# less lets Newton's steps overshoot, and more slows them.
-EDGE_SHARE = 0.1
+# with less, Newton's step turns a fading edge into a larger one of the other sign.
+EDGE_SHARE = 0.5
 
 
 class Grid(NamedTuple):

@@ -115,14 +115,15 @@ def test_a_weak_ridge_converges(rng):
     assert est.dual_gap_ <= 1e-4 * max(est.objective_, 1e-8 * y.sum())
 
 
-def test_a_step_that_runs_out_of_rounds_is_shortened(monkeypatch, steps, rng):
+def test_a_step_that_runs_out_of_rounds_is_damped(monkeypatch, rng):
     X = lines(40, 1500)
     y = rng.poisson(X @ rng.exponential(1, 1500) ** 3 / 5)
-    best = PoissonInverseRegressor().fit(X, y).objective_
+    plain = PoissonInverseRegressor().fit(X, y)
     monkeypatch.setattr("skbpge._problems.poisson.wide.PATIENCE", 3)
     est = PoissonInverseRegressor().fit(X, y)
-    assert np.isnan(steps).any()
-    assert est.objective_ == pytest.approx(best, rel=est.tol)
+    assert est.n_iter_ > plain.n_iter_
+    assert est.history_["step_size"].min() > 1e-3
+    assert est.objective_ == pytest.approx(plain.objective_, rel=est.tol)
 
 
 def test_the_damping_follows_a_start_that_is_far_too_dim(steps, rng):

@@ -21,15 +21,18 @@ class Hessian:
 
     def __init__(self, grams: Grams, damping: float | None = None) -> None:
         self.grams, self.damping = grams, damping
-        self._rows: RowGram | None = None
+        self._last: WideKernel | None = None
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         program, loss = self.grams.program, self.grams.program.loss
+        last, self._last = self._last, None
+        if last:  # which may have raised it
+            self.damping = last.damping
         self.damping = damping = newton.next_damping(self.damping, constant, loss.eps)
         floor = LEAST_CURVATURE * program.price / lifted(program, point.x)[0]
         if is_wide(program, int(np.count_nonzero(point.x))):
-            return self._wide(point, damping, floor)
-        self._rows = None
+            self._last = self._wide(point, damping, floor, last and last.gram)
+            return self._last
         matrix, support = self.grams.at(point, constant)
         if loss.term.is_chain:
             loss.term.tridiagonal(point.x).add_to(matrix)
@@ -41,20 +44,19 @@ class Hessian:
         sample = self.grams.sample
         return Sampled(sample.error, *parts) if sample else newton.Damped(*parts)
 
-    def _wide(self, point: Point, damping: float, floor: Array) -> Kernel:
+    def _wide(
+        self, point: Point, damping: float, floor: Array, gram: RowGram | None
+    ) -> WideKernel:
         program, curvature = self.grams.program, self.grams.curvature_alone(point)
         design = program.loss.design
         diagonal = np.maximum(design.column_power(curvature), floor)
         newton.check_curvature(diagonal)
         # The matrix stays valid for as long as the damping keeps its shape.
-        if (
-            not self._rows
-            or np.abs(np.log(diagonal * self._rows.weights)).max() > STALE
-        ):
-            self._rows = RowGram(design, 1 / diagonal)
+        if not gram or np.abs(np.log(diagonal * gram.weights)).max() > STALE:
+            gram = RowGram(design, 1 / diagonal)
         wants_to_rise = (program.slopes(point) < 0) & (program.unit > 0)
         may_move = (point.x != 0) | wants_to_rise
-        return WideKernel(self._rows, curvature, damping, may_move)
+        return WideKernel(gram, curvature, damping, may_move)
 
 
 class Sampled(newton.Damped):

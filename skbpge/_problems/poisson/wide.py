@@ -24,6 +24,8 @@ from .program import Program
 WIDE = 1.5
 # The share of its gain that a step may miss: less takes more rounds, and more, steps.
 SHORTFALL = 0.01
+# A step that is not found raises the damping by this: less fails again, more crawls.
+EASING = 100.0
 
 
 def is_wide(program: Program, count: int) -> bool:
@@ -92,14 +94,24 @@ class WideKernel(QuadraticKernel):
         self, gram: RowGram, curvature: Array, damping: float, may_move: Array
     ) -> None:
         self.gram, self.root, self.damping = gram, np.sqrt(curvature), damping
-        self.extra, self.may_move = damping / gram.weights, may_move
+        self.may_move = may_move
+
+    @property
+    def extra(self) -> Array:
+        return self.damping / self.gram.weights
 
     def distance(self, x: Array, y: Array) -> float:
         along = self._forward(move := x - y)
         return 0.5 * (inner(along, along) + inner(move, self.extra * move))
 
     def step(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
+        """Raise the damping until the step can be found; a shorter one is no easier."""
         assert isinstance(g, Net) and g.nonnegative
+        while (x := self._by_dual(y, gradient, size, g)) is None and self.damping < 1:
+            self.damping *= EASING
+        return np.full_like(y, np.nan) if x is None else x
+
+    def _by_dual(self, y: Array, gradient: Array, size: float, g: Net) -> Array | None:
         slope, diagonal = size * g.slope(y, gradient), self.extra + size * g.l2
         weights, gram = self.may_move / diagonal, self.gram
         if g.has_l2:  # which does not fall with the damping
@@ -123,7 +135,7 @@ class WideKernel(QuadraticKernel):
             length = _best_length(v, weights * rise, rise, way, miss)
             t += length * way
             v -= length * weights * rise
-        return np.full_like(y, np.nan)  # the step rule will try a shorter one
+        return None
 
     def _holds_back(self, x: Point, y: Point, objective: float, tol: float) -> bool:
         return newton.holds_back(self.extra, x.x - y.x, x, objective, tol)
