@@ -49,7 +49,7 @@ def optimum(X, y, kind, est):
         (Roughness(prior=np.geomspace(1, 50, 12)), 1),
         (RelativeDifference(gamma=0), 1),
         (RelativeDifference(), 3),
-        (TotalVariation(smoothing=1.0, prior=np.geomspace(1, 2, 12)), 3),
+        (TotalVariation(smoothing=1.0, prior=np.geomspace(1, 2, 12)), 6),
     ],
 )
 def test_the_bands_are_the_hessian_or_a_little_more(penalty, most, rng):

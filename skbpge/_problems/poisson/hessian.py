@@ -31,7 +31,8 @@ class Hessian:
         self.damping = damping = newton.next_damping(self.damping, constant, loss.eps)
         floor = LEAST_CURVATURE * program.price / lifted(program, point.x)[0]
         if is_wide(program, int(np.count_nonzero(point.x))):
-            self._last = self._wide(point, damping, floor, last and last.gram)
+            gram = last.gram if last else None
+            self._last = self._wide(point, damping, floor, gram)
             return self._last
         matrix, support = self.grams.at(point, constant)
         if loss.term.is_chain:
