@@ -156,25 +156,20 @@ class Weighted(Convex):
 
     def prox(self, v: Array, step: float | Array) -> Array:
         x = v.copy()
-        x[: self.n] = self.g.prox(x[: self.n], self._own(step))
+        x[: self.n] = self.g.prox(x[: self.n], self._own(step, x))
         # In one dimension, clipping the minimiser minimises over the half-line.
         return np.maximum(x, 0.0, out=x) if self.nonnegative else x
 
     def _prox_slope(self, step: Array, x: Array) -> Array | None:
-        own = self.g._prox_slope(self._own(step), x[: self.n])
+        own = self.g._prox_slope(self._own(step, x), x[: self.n])
         if own is None:
             return None
         slope = np.append(own, np.ones(len(x) - self.n))
         return slope * (x > 0) if self.nonnegative else slope
 
-    def _own(self, step: float | Array) -> Array:
+    def _own(self, step: float | Array, x: Array) -> Array:
         """Return the steps of the first n unknowns, in g's units."""
-        steps = (
-            step
-            if isinstance(step, np.ndarray) and step.ndim
-            else np.full(self.n, step)
-        )
-        return (self.theta or TINY**0.5) * steps[: self.n]
+        return (self.theta or TINY**0.5) * np.broadcast_to(step, x.shape)[: self.n]
 
 
 def projected(g: Convex, x: Array) -> Array:

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._numeric import PATIENCE, Array, inner
 from ._convex import Convex, Net
-from ._kernels import QuadraticKernel
+from ._kernels import ModelKernel
 from ._subproblem import solve_or_nan
 
 
-class CompactKernel(QuadraticKernel):
+class CompactKernel(ModelKernel):
     """h(x) = ½ xᵀBx + ½ ‖Vx‖², where B is a diagonal after an update for each pair.
 
     The moves s and the changes y of B's gradient are rows, oldest first, with
@@ -22,8 +22,6 @@ class CompactKernel(QuadraticKernel):
     indefinite core K.
     """
 
-    _least_constant = 1.0
-    _models_loss = True
     # The pairs hold the last move, and so do what momentum would.
     _momentum = 0.0
 

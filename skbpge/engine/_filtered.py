@@ -13,7 +13,7 @@ import numpy as np
 from .._filters import Filter
 from .._numeric import SINGLE_EPS, TINY, Array, inner, norm
 from ._convex import Convex, Net
-from ._kernels import QuadraticKernel
+from ._kernels import ModelKernel
 
 # Rounds between looks at their result: more look less often, and solve a staler model.
 ROUNDS = 16
@@ -49,15 +49,13 @@ class Splitting:
         return cls(np.where(live, np.maximum(slope, 0.0) * (x <= 0), slope))
 
 
-class FilteredKernel(QuadraticKernel):
+class FilteredKernel(ModelKernel):
     """The kernel h(x) = ½ (sx)ᵀ(F + D)(sx), for an elastic net on x ≥ 0.
 
     F is a filter, s a positive scale and D a diagonal damping. Unknowns that are not
     ``live`` stay where they are. A step is inexact, but it does not raise the model.
     """
 
-    _least_constant = 1.0
-    _models_loss = True
     # The splitting's own state does what momentum would.
     _momentum = 0.0
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from .._numeric import EPS, TINY, Array, as_real, inner
 from ._convex import Convex, closed_form, is_separable, restricted
 from ._diagonal import DiagonalKernel
-from ._kernels import QuadraticKernel
+from ._kernels import ModelKernel
 from ._loss import Loss, Point
 from ._minimize import minimize
 from ._subproblem import lasso_step, nonnegative_step, separable_step, solver
@@ -20,7 +20,7 @@ from ._subproblem import lasso_step, nonnegative_step, separable_step, solver
 INNER_ITERATIONS = 300
 
 
-class HessianKernel(QuadraticKernel):
+class HessianKernel(ModelKernel):
     """The kernel h(x) = ½ xᵀHx, for H a positive definite model of ∇²f.
 
     The adaptive step tries L = 1, Newton's step, whenever it can.
@@ -35,8 +35,6 @@ class HessianKernel(QuadraticKernel):
         It needs a g that acts on each coordinate separately.
     """
 
-    _least_constant = 1.0
-    _models_loss = True
     _momentum = 1.0
 
     def __init__(self, matrix: Any, *, support: Array | None = None) -> None:

@@ -72,6 +72,13 @@ class QuadraticKernel(Kernel):
         return beta * beta
 
 
+class ModelKernel(QuadraticKernel):
+    """A quadratic model of f itself, whose full step, L = 1, is the longest."""
+
+    _least_constant = 1.0
+    _models_loss = True
+
+
 class EuclideanKernel(QuadraticKernel):
     """The kernel h(x) = ½‖x‖², with which BPG is PG and BPGe is PGe."""
 

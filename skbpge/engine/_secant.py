@@ -8,7 +8,7 @@ import numpy as np
 from .._numeric import TINY, Array, inner
 from ._convex import ZERO, Convex
 from ._iteration import Refit
-from ._kernels import Kernel, QuadraticKernel
+from ._kernels import Kernel, ModelKernel
 from ._loss import Point
 
 # The changes that are remembered: more save few steps, and each holds two vectors.
@@ -23,11 +23,9 @@ class Pair(NamedTuple):
     curvature: float
 
 
-class SecantKernel(QuadraticKernel):
+class SecantKernel(ModelKernel):
     """h(x) = ½ xᵀBx for g = 0: a multiple of a quadratic base, updated as in BFGS."""
 
-    _least_constant = 1.0
-    _models_loss = True
     # The pairs hold the last move, and so do what momentum would.
     _momentum = 0.0
 

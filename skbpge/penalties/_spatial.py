@@ -140,9 +140,7 @@ class Spatial(Storable, WithPrior, SmoothPenalty):
         line, grid = self._on_grid(np.maximum(x, 0.0))
         weights, scale = self._links(grid.delta, line)
         scale = scale if grid.prior is None else scale / grid.prior
-        main = np.zeros(len(line))
-        main[1:] += weights
-        main[:-1] += weights
+        main = add_edge_ends(np.append(weights, 0.0))
         return Tridiagonal(main * scale**2, -weights * scale[1:] * scale[:-1])
 
     def _bind(self, grid: tuple[int, ...], level: float) -> SmoothPenalty:

@@ -151,5 +151,5 @@ class Grams:
 
 
 def _marked(columns: Array, n: int) -> Array:
-    """Return a mask of some columns, which is ten times as fast as ``isin``."""
+    """Return a mask of some columns, which is several times as fast as ``isin``."""
     return np.bincount(columns, minlength=n) > 0

@@ -11,7 +11,7 @@ from ..._numeric import Array, inner
 from ..._storage import Design
 from ...engine import Convex
 from ...engine._convex import Net
-from ...engine._kernels import QuadraticKernel
+from ...engine._kernels import ModelKernel
 from .filtering import Trial
 
 
@@ -77,14 +77,12 @@ class Model:
         self.image = self.image + share * image
 
 
-class TurnKernel(QuadraticKernel):
+class TurnKernel(ModelKernel):
     """The kernel h(x) = ½ xᵀXᵀ diag(bend) Xx, for an elastic net on x ≥ 0.
 
     A step is inexact, but it does not raise the model.
     """
 
-    _least_constant = 1.0
-    _models_loss = True
     # A step coasts, which is momentum that keeps the zeros and has the best length.
     _momentum = 0.0
 

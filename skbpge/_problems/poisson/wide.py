@@ -15,7 +15,7 @@ from ..._numeric import EPS, PATIENCE, Array, inner
 from ..._storage import Design
 from ...engine import Convex, Point
 from ...engine._convex import Net
-from ...engine._kernels import QuadraticKernel, increasing_root
+from ...engine._kernels import ModelKernel, increasing_root
 from ...engine._subproblem import UNTHREADED, solver
 from .. import newton
 from .program import Program
@@ -79,14 +79,12 @@ class RowGram:
         return part if sign > 0 else np.negative(part, out=part)
 
 
-class WideKernel(QuadraticKernel):
+class WideKernel(ModelKernel):
     """h(x) = ½ xᵀ(XᵀCX + E)x, where E is ``damping`` over the weights of ``gram``.
 
     Unknowns outside the mask ``may_move`` must be zero, and stay so.
     """
 
-    _least_constant = 1.0
-    _models_loss = True
     # From beyond the bounds, a step is dear and seldom kept.
     _momentum = 0.0
 
@@ -120,7 +118,7 @@ class WideKernel(QuadraticKernel):
         v, free = y - weights * slope, y > 0
         t = self._solve(gram, free, self._forward(v * free - y))
         v -= weights * self._adjoint(t)
-        lowest = math.inf
+        last_gap = math.inf
         for _ in range(PATIENCE):
             x = np.maximum(v, 0.0)
             along = self._forward(move := x - y)
@@ -128,9 +126,9 @@ class WideKernel(QuadraticKernel):
             gap, before, free = inner(miss, miss), free, v > 0
             if gap <= SHORTFALL * abs(value + inner(along, along)):
                 return x
-            if not gap < lowest and (free == before).all():  # rounding is all it has
+            if not gap < last_gap and (free == before).all():  # rounding is all it has
                 return x
-            way, lowest = self._solve(gram, free, miss), gap
+            way, last_gap = self._solve(gram, free, miss), gap
             rise = self._adjoint(way)
             length = _best_length(v, weights * rise, rise, way, miss)
             t += length * way
