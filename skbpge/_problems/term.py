@@ -124,9 +124,14 @@ class Term:
         return diagonal * x
 
     @property
+    def mesh(self) -> tuple[int, ...]:
+        """The grid whose neighbouring cells a smooth penalty compares, or ()."""
+        return () if self.smooth is None else self.smooth._mesh
+
+    @property
     def is_chain(self) -> bool:
         """Whether the term is smooth, with a known tridiagonal Hessian."""
-        return self.smooth is not None and self.smooth._is_chain
+        return len(self.mesh) == 1
 
     def tridiagonal(self, x: Array) -> Tridiagonal:
         """Return that Hessian."""
@@ -191,6 +196,8 @@ class PenalisedLoss(Loss):
     eps: float
     # The share of that size from which the stopping tests take their floor.
     floor_share = 1.0
+    # Whether each point's gradient will be wanted, as it is without momentum.
+    is_eager = False
 
     def __init__(self, term: Term) -> None:
         self.term, self._smooth = term, term.smooth
@@ -218,10 +225,15 @@ class PenalisedLoss(Loss):
     def with_penalty(self, point: Point, gradient: Array) -> Array:
         """Complete the misfit's gradient, in place."""
         if self._smooth is not None:
+            self.term.add(gradient, self._penalty_slope(point))
+        return gradient
+
+    def _penalty_slope(self, point: Point) -> Array:
+        assert self._smooth is not None
+        if "penalty_slope" not in point.cache:
             value, slope = self._smooth._value_and_gradient(self.term.image(point.x))
             point.cache.update(penalty=self.term.theta * value, penalty_slope=slope)
-            self.term.add(gradient, slope)
-        return gradient
+        return point.cache["penalty_slope"]
 
     def without_penalty(self, point: Point) -> Array:
         """Return the misfit's gradient, from the point's own and with no product."""
@@ -245,7 +257,9 @@ class PenalisedLoss(Loss):
 
     def _penalty(self, point: Point) -> float:
         assert self._smooth is not None
-        if "penalty" not in point.cache:
+        if self.is_eager:
+            self._penalty_slope(point)
+        elif "penalty" not in point.cache:
             value = self._smooth.value(self.term.image(point.x))
             point.cache["penalty"] = self.term.theta * value
         return float(point.cache["penalty"])

@@ -1,5 +1,6 @@
 """A kernel that learns f's curvature from the last changes of its gradient."""
 
+from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -23,6 +24,18 @@ class Pair(NamedTuple):
     curvature: float
 
 
+def by_secants(pairs: list[Pair], by_base: Callable[[Array], Array], v: Array) -> Array:
+    """Divide by a matrix that BFGS has updated, given a division by the first."""
+    shares = []
+    for move, change, curvature in reversed(pairs):
+        shares.append(inner(move, v) / curvature)
+        v = v - shares[-1] * change
+    v = by_base(v)
+    for move, change, curvature in pairs:
+        v += (shares.pop() - inner(change, v) / curvature) * move
+    return v
+
+
 class SecantKernel(ModelKernel):
     """h(x) = ½ xᵀBx for g = 0: a multiple of a quadratic base, updated as in BFGS."""
 
@@ -41,13 +54,7 @@ class SecantKernel(ModelKernel):
         return self.base.step(np.zeros_like(v), -v, 1.0, ZERO)
 
     def step(self, y: Array, gradient: Array, size: float, g: Convex) -> Array:
-        way, shares = gradient, []
-        for move, change, curvature in reversed(self.pairs):
-            shares.append(inner(move, way) / curvature)
-            way = way - shares[-1] * change
-        way = self._by_base(way) / self.scale
-        for move, change, curvature in self.pairs:
-            way += (shares.pop() - inner(change, way) / curvature) * move
+        way = by_secants(self.pairs, lambda v: self._by_base(v) / self.scale, gradient)
         x = y - size * way
         self._last = x, y, 0.5 * size * size * inner(way, gradient)
         return x

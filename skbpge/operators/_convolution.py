@@ -136,20 +136,21 @@ class Convolution(Operator):
 
     def _padded_cells(self, axis: int) -> Array:
         """Return the cell of the image that each padded cell repeats."""
-        cells = np.arange(self.output_shape[axis])
+        n, (before, after) = self.output_shape[axis], self._margins[axis]
         if self.boundary == "periodic":
-            return np.pad(cells, self._margins[axis], "wrap")
-        return np.pad(cells, self._margins[axis], "symmetric")
+            return np.arange(-before, n + after) % n
+        cells = np.arange(-before, n + after) % (2 * n)  # np.pad takes far longer
+        return np.minimum(cells, 2 * n - 1 - cells)
 
     def _fold(self, padded: Array, axis: int) -> Array:
         """Add the margins back onto the cells they repeat: the adjoint of padding."""
-        cells, padded = self._padded_cells(axis), np.moveaxis(padded, axis, 0)
+        cells, padded = self._padded_cells(axis), padded.swapaxes(0, axis)
         start = self._margins[axis][0]
         stop = start + self.output_shape[axis]
         folded = padded[start:stop]
         for margin in (slice(start), slice(stop, None)):
             np.add.at(folded, cells[margin], padded[margin].copy())
-        return np.moveaxis(folded, 0, axis)
+        return folded.swapaxes(0, axis)
 
     def _column_power(self, weights: Array) -> Array:
         squared = Convolution(self.psf**2, self.output_shape, self.boundary)

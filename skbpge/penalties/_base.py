@@ -64,9 +64,9 @@ class SmoothPenalty(Scalable, ABC):
     """
 
     @property
-    def _is_chain(self) -> bool:
-        """Whether it lies on a line, and has ``_tridiagonal``."""
-        return False
+    def _mesh(self) -> tuple[int, ...]:
+        """The grid whose neighbours it compares, if known; a line has the next too."""
+        return ()
 
     def _tridiagonal(self, x: Array) -> Tridiagonal:
         """Return about ∇²g."""

@@ -132,9 +132,10 @@ class Spatial(Storable, WithPrior, SmoothPenalty):
         return outer @ laplacian(weights) @ outer
 
     @property
-    def _is_chain(self) -> bool:
-        is_line = self._grid is not None and len(self._grid.shape) == 1
-        return is_line and not overrides(self, Spatial, "gradient", "curvature")
+    def _mesh(self) -> tuple[int, ...]:
+        if self._grid is None or overrides(self, Spatial, "gradient", "curvature"):
+            return ()
+        return self._grid.shape
 
     def _tridiagonal(self, x: Array) -> Tridiagonal:
         line, grid = self._on_grid(np.maximum(x, 0.0))

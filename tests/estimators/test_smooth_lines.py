@@ -66,9 +66,9 @@ def test_only_our_own_penalties_on_a_line_are_chains():
         def gradient(self, x):
             return super().gradient(x)
 
-    assert Roughness()._bind((12,), 1.0)._is_chain
-    assert not Roughness((3, 4))._bind((12,), 1.0)._is_chain
-    assert not Own()._bind((12,), 1.0)._is_chain
+    assert Roughness()._bind((12,), 1.0)._mesh == (12,)
+    assert Roughness((3, 4))._bind((12,), 1.0)._mesh == (3, 4)
+    assert not Own()._bind((12,), 1.0)._mesh
 
 
 @pytest.mark.parametrize("constant", [0.01, 4.0])

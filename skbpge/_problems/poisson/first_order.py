@@ -94,13 +94,8 @@ class Diagonal:
         return twin
 
     def _fitted(self, point: Point, constant: float) -> DiagonalKernel:
-        program, loss, price = self.program, self.program.loss, self.program.price
-        factor = max(OVERLAP / constant, 1.0)
-        u, floor = lifted(program, point.x, factor)
-        bend, q, top = self._curvature_along(point, point.z + floor * program.lift[1])
-        # Uncapped, a few rows with means near zero would stiffen every column.
-        typical = min(top / inner(price, u) or 1.0, 10.0)
-        bound = np.maximum(q, LEAST_CURVATURE * typical * price) / u
+        loss, factor = self.program.loss, max(OVERLAP / constant, 1.0)
+        bound, u, bend, q, top = self._misfit_bound(point, factor)
         diagonal = self._shaped(bound, point, u)
         self._penalise(diagonal, point.x, constant)
         newton.check_curvature(diagonal)
@@ -111,6 +106,17 @@ class Diagonal:
         elif top > 0 and not loss.design.is_local:  # a blur has no one stiff direction
             direction = np.maximum(q, 0.0) * math.sqrt(HEADROOM / top)
         return DiagonalKernel(diagonal, direction=direction)
+
+    def _misfit_bound(
+        self, point: Point, factor: float
+    ) -> tuple[Array, Array, Array, Array, float]:
+        """Return diag(Hu / u), u, and the results of ``_curvature_along``."""
+        program, price = self.program, self.program.price
+        u, floor = lifted(program, point.x, factor)
+        bend, q, top = self._curvature_along(point, point.z + floor * program.lift[1])
+        # Uncapped, a few rows with means near zero would stiffen every column.
+        typical = min(top / inner(price, u) or 1.0, 10.0)
+        return np.maximum(q, LEAST_CURVATURE * typical * price) / u, u, bend, q, top
 
     def _penalise(self, diagonal: Array, x: Array, constant: float) -> None:
         """Add the smooth penalty's curvature to the kernel's diagonal."""

@@ -19,6 +19,7 @@ from .deflation import StiffDirections
 from .first_order import Diagonal, Nested
 from .gram import Grams
 from .hessian import Hessian
+from .mesh import Mesh
 from .pace import has_settled, is_falling, is_slow
 from .program import Program
 from .sample import RowSample
@@ -125,6 +126,8 @@ class Geometry(newton.Switch):
             first_order = Nested(program, program.rays)
         elif is_chain:
             first_order = Chain(program, learns_from)
+        elif settings.is_automatic and len(term.mesh) > 1:
+            first_order = Mesh(program, None)
         elif settings.is_automatic and term.is_net and design.is_local:
             first_order = Sharpening(plain, tol)
         geometry = cls(

@@ -60,14 +60,22 @@ class PoissonLoss(PenalisedLoss):
         """Complete a gradient over the rows of X."""
         return gradient + self.dark.slope if self.dark else gradient
 
+    def divergence(self, point: Point, base: Point) -> float:
+        if self.is_eager and (met := self._by_values(point, base)):
+            return met
+        return super().divergence(point, base)
+
     def misfit_divergence(self, point: Point, base: Point) -> float:
-        rows = self.likelihood
-        if "misfit" in base.cache and self._smooth is None:
-            # The values spare a logarithm, unless they cancel.
+        met = self._by_values(point, base) if self._smooth is None else None
+        return met or float(self.likelihood.divergence(point.z, base.z))
+
+    def _by_values(self, point: Point, base: Point) -> float | None:
+        """Return f's divergence from its values, unless they cancel: one log fewer."""
+        if "misfit" in base.cache:
             met = point.value - base.value - inner(base.gradient, point.x - base.x)
             if met > 1e3 * self.rounding(base):
-                return np.inf if rows.is_barred(point.z, base.z) else met
-        return float(rows.divergence(point.z, base.z))
+                return np.inf if self.likelihood.is_barred(point.z, base.z) else met
+        return None
 
     def rounding(self, point: Point) -> float:
         own, noise = super().rounding(point), self.design.noise
