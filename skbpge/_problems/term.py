@@ -165,6 +165,17 @@ class Weighted(Convex):
         # In one dimension, clipping the minimiser minimises over the half-line.
         return np.maximum(x, 0.0, out=x) if self.nonnegative else x
 
+    def residual(self, x: Array, gradient: Array, step: float | Array) -> Array:
+        n, theta = self.n, self.theta
+        if self.nonnegative and theta:
+            own = self.g._residual_bound(
+                x[:n], gradient[:n] / theta, self._own(step, x)
+            )
+            if own is not None:
+                rest = np.minimum(gradient[n:], (x / step)[n:]) if len(x) > n else ()
+                return np.append(theta * own, rest)
+        return super().residual(x, gradient, step)
+
     def _prox_slope(self, step: Array, x: Array) -> Array | None:
         own = self.g._prox_slope(self._own(step, x), x[: self.n])
         if own is None:

@@ -37,6 +37,10 @@ class Convex(ABC):
         """Return ``prox_slope`` if a formula gives it from the prox's result."""
         return None
 
+    def _residual_bound(self, x: Array, gradient: Array, step: Array) -> Array | None:
+        """Return a close bound on ``residual`` for x ≥ 0, if one is far cheaper."""
+        return None
+
 
 class Net(Convex):
     """The formulae of the elastic net, for strengths that are known to be valid."""

@@ -73,6 +73,26 @@ class Entropy(Storable, WithPrior, Convex):
     def _prox_slope(self, step: Array, x: Array) -> Array | None:
         return None if overrides(self, Entropy, "prox") else x / (x + step)
 
+    def _slope(self, x: Array) -> Array:
+        """Return the gradient, which stays finite where x has underflowed."""
+        return np.log(np.maximum(x / self._p(len(x)), TINY))
+
+    def _on(self, index: Array) -> Any:
+        """Return the penalty of some unknowns, once it is bound."""
+        part = copy.copy(self)
+        if isinstance(self._default, np.ndarray):
+            part._default = self._default[index]
+        return part
+
+    def _residual_bound(self, x: Array, gradient: Array, step: Array) -> Array | None:
+        if overrides(self, Entropy, "prox"):
+            return None
+        # A proximal step is no longer than the slope's, nor than the way to its end.
+        with np.errstate(over="ignore"):
+            way = (x - self._p(len(x)) * np.exp(-gradient)) / step
+        slope = np.abs(gradient + self._slope(x))
+        return np.clip(way, -slope, slope)
+
     def _p(self, size: int) -> Array | float:
         if self._default is not None:
             return self._default

@@ -16,7 +16,7 @@ from ..._numeric import EPS, RESOLVED, Array, inner
 from ...engine import Convex, Kernel, Point
 from ...engine._kernels import QuadraticKernel
 from ...engine._subproblem import solve_or_nan
-from .deflation import RANK
+from .deflation import has_too_many
 from .first_order import Diagonal
 from .program import Program
 
@@ -81,9 +81,7 @@ class Chain(Diagonal):
 
     def __init__(self, program: Program, learns_from: int | None) -> None:
         super().__init__(program, None)
-        design, self._is_linked = program.loss.design, False
-        # Rows that see so few unknowns make more directions than a kernel can hold.
-        is_sparse = 0 < RANK * design.stored < design.shape[0] * design.shape[1]
+        self._is_linked, is_sparse = False, has_too_many(program.loss.design)
         self._earliest = None if is_sparse else learns_from
 
     def __call__(self, point: Point, constant: float) -> Kernel:

@@ -29,6 +29,11 @@ LATE = 2 * MAX_REFIT_GAP
 AT_ONCE = 2
 
 
+def has_too_many(design: Design) -> bool:
+    """Tell whether rows see so few unknowns that no kernel holds all the directions."""
+    return 0 < RANK * design.stored < design.shape[0] * design.shape[1]
+
+
 class StiffDirections:
     """The pairs (r, Xᵀr) met so far, boiled down to the stiffest at each refit."""
 

@@ -15,7 +15,8 @@ from ...penalties import Entropy
 from .. import newton
 from ..base import Settings
 from .chain import Chain
-from .deflation import StiffDirections
+from .deflation import StiffDirections, has_too_many
+from .entropic import Entropic
 from .first_order import Diagonal, Nested
 from .gram import Grams
 from .hessian import Hessian
@@ -114,22 +115,7 @@ class Geometry(newton.Switch):
             steps = first_order.patience if isinstance(first_order, Sharpening) else 0
             return max(cost, steps * newton.iteration_cost(design))
 
-        is_chain = name == "auto" and term.is_chain
-        # A user's penalty may have kinks, among which their step is slow to find.
-        may_deflate = term.is_net or is_chain or type(term.penalty) is Entropy
-        learns_from = None
-        if may_deflate and StiffDirections.pay_on(design):
-            learns_from = StiffDirections.first_step(design, term.is_net)
-        plain = Diagonal(program, learns_from)
-        first_order: Diagonal | Nested | Sharpening = plain
-        if program.rays:
-            first_order = Nested(program, program.rays)
-        elif is_chain:
-            first_order = Chain(program, learns_from)
-        elif settings.is_automatic and len(term.mesh) > 1:
-            first_order = Mesh(program, None)
-        elif settings.is_automatic and term.is_net and design.is_local:
-            first_order = Sharpening(plain, tol)
+        first_order = _first_order(settings, program)
         geometry = cls(
             first_order,
             Hessian(grams),
@@ -138,8 +124,9 @@ class Geometry(newton.Switch):
             program.optimality,
             tol,
         )
-        is_plain = settings.is_automatic and term.is_net and first_order is plain
-        geometry.may_correct = is_plain and Corrected.pays_on(design)
+        is_plain = term.is_net and type(first_order) is Diagonal
+        may_correct = settings.is_automatic and is_plain
+        geometry.may_correct = may_correct and Corrected.pays_on(design)
         geometry.valleys = Valleys(program)
         return geometry
 
@@ -213,3 +200,30 @@ class Geometry(newton.Switch):
         twin.step_cost += newton.iteration_cost(after) - newton.iteration_cost(before)
         twin.optimality, twin.is_part = program.optimality, is_part
         return twin
+
+
+def _first_order(
+    settings: Settings, program: Program
+) -> Diagonal | Nested | Sharpening:
+    """Return the first-order kernels that suit X and the penalty."""
+    design, term = program.loss.design, program.loss.term
+    is_chain = settings.kernel == "auto" and term.is_chain
+    is_entropy = type(term.penalty) is Entropy
+    # A user's penalty may have kinks, among which their step is slow to find.
+    may_deflate = term.is_net or is_chain or is_entropy
+    learns_from = None
+    if may_deflate and StiffDirections.pay_on(design):
+        learns_from = StiffDirections.first_step(design, term.is_net)
+    if program.rays:
+        return Nested(program, program.rays)
+    if is_chain:
+        return Chain(program, learns_from)
+    if settings.is_automatic:
+        if len(term.mesh) > 1:
+            return Mesh(program, None)
+        if term.is_net and design.is_local:
+            return Sharpening(Diagonal(program, learns_from), settings.tol)
+        has_secants = is_entropy and term.theta
+        if has_secants and (design.is_local or has_too_many(design) or design.n_views):
+            return Entropic(program, None)
+    return Diagonal(program, learns_from)

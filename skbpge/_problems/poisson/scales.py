@@ -86,21 +86,22 @@ def _each_axis(matrices: tuple[Any, ...], v: Array) -> Array:
 class Unblurring:
     """Longer steps for the fine patterns that a blur hides, by a filter on cosines."""
 
-    def __init__(self, blur: Mirrored) -> None:
+    def __init__(self, blur: Mirrored, compares_cells: bool) -> None:
         self.blur = blur
         cosines = np.ix_(*(np.cos(np.pi / n * np.arange(n)) for n in blur.shape))
-        self.roughness = 1 - sum(cosines) / len(
-            cosines
-        )  # the share of P that each meets
+        # The share of P that each pattern meets.
+        self.roughness = 1 - sum(cosines) / len(cosines) if compares_cells else 1.0
 
     @classmethod
-    def of(cls, design: Design, shape: tuple[int, ...]) -> Unblurring | None:
+    def of(
+        cls, design: Design, shape: tuple[int, ...], *, compares_cells: bool
+    ) -> Unblurring | None:
         """Return the filter, if X blurs this grid and hides most of its patterns."""
         stencil = design.as_stencil()
         if stencil is None or stencil.frame != shape:  # cosines would miss a margin
             return None
         blur = Mirrored(stencil.psf, shape)
-        return cls(blur) if (blur.power < HIDDEN).mean() > 0.5 else None
+        return cls(blur, compares_cells) if (blur.power < HIDDEN).mean() > 0.5 else None
 
     def fitted(self, misfit: Array, penalty: Array, is_lit: Array) -> Inverse:
         """Return the inverse for these curvatures, given a mask of the non-zeros."""
