@@ -53,7 +53,10 @@ def penalty_of(problem, deviance):
 
 def lbfgsb(problem, finish):
     deviance = Deviance(problem)
-    scale = np.sqrt(deviance.start / deviance.sums)  # EM's metric at the start
+    start, sums = deviance.start, deviance.sums
+    if problem.theta:  # which would charge for any pattern
+        start = np.full(len(sums), start @ sums / sums.sum())
+    scale = np.sqrt(start / sums)  # EM's metric at the start
     penalty = problem.theta and penalty_of(problem, deviance)
 
     def function(u):
@@ -62,9 +65,9 @@ def lbfgsb(problem, finish):
             more, slope = penalty(scale * u)
             value, back = value + problem.theta * more, back - problem.theta * slope
         finish(value)
-        return value, scale * (deviance.sums - back)
+        return value, scale * (sums - back)
 
-    u0, bounds = deviance.start / scale, Bounds(0, np.inf)
+    u0, bounds = start / scale, Bounds(0, np.inf)
     minimize(
         function, u0, jac=True, method="L-BFGS-B", bounds=bounds, options=NEVER_STOP
     )

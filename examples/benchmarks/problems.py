@@ -187,6 +187,24 @@ def penalised(kind, strength, *arguments):
     return replace(problem, theta=strength * X.sum(axis=0).mean(), penalty=penalty)
 
 
+def imaged(kind, strength, response, name, n, counts, seed):
+    """A picture under a penalty, with θ in units of its noise and counts a row."""
+    rng = np.random.default_rng(seed)
+    if response == "masks":
+        X = 1.0 * (rng.random((int(n * n * rng.uniform(0.1, 0.5)), n * n)) < 0.5)
+    elif response == "binned":
+        lags = np.arange(0, n, 2)[:, None] + 0.5 - np.arange(n)
+        rows = sparse.csr_array(np.maximum(3 - np.abs(lags), 0))
+        X = sparse.kron(rows, rows, "csr")
+    else:
+        X = Convolution(gaussian_psf(rng.uniform(1, 2.5)), (n, n), response)
+    x, sums = picture(name, n).ravel(), X.T @ np.ones(X.shape[0])
+    x *= counts / (X @ x).mean()
+    g = kind() if kind is Entropy else kind((n, n), smoothing=0.02 * x.mean())
+    theta = strength * (sums.mean() / x.mean()) ** 0.5
+    return replace(counted(X, x, seed, 0.01 * counts), theta=theta, penalty=g)
+
+
 def gaussian(m, d, field, seed, density=1):
     X, y, x = make_quadratic_inverse(
         m, d, density=density, field=field, random_state=seed
@@ -352,8 +370,17 @@ def drawn(seed):
         kind = (Roughness, TotalVariation, RelativeDifference, Entropy)[k % 4]
         frame = shape, m, d, 1, own, between(1, 30) * max(d / m, 1)
         smooth.append((penalised, kind, between(1e-3, 3), *frame))
+    images = []
+    for k, own in enumerate(rng.integers(2**31, size=24).tolist()):
+        kind = (Roughness, TotalVariation, RelativeDifference, Entropy)[k % 4]
+        response = ("reflect", "periodic", "binned", "masks", "reflect", "binned")[
+            k // 4
+        ]
+        n = int(between(40, 64) if response == "masks" else between(64, 256))
+        frame = response, rng.choice(["camera", "coins", "shepp_logan_phantom"]), n
+        images.append((imaged, kind, between(0.01, 3), *frame, between(1, 1e4), own))
     kinds = {"drawn": tall, "q-drawn": quadratic, "blurs": blurs}
-    kinds |= {"fine": fine, "penalised": smooth}
+    kinds |= {"fine": fine, "penalised": smooth, "images": images}
     return {**kinds, "shapes": shapes, "columns": columns}
 
 

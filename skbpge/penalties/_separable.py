@@ -87,11 +87,13 @@ class Entropy(Storable, WithPrior, Convex):
     def _residual_bound(self, x: Array, gradient: Array, step: Array) -> Array | None:
         if overrides(self, Entropy, "prox"):
             return None
-        # A proximal step is no longer than the slope's, nor than the way to its end.
+        # A proximal step stops short of the minimum, and its slope falls on the way.
         with np.errstate(over="ignore"):
             way = (x - self._p(len(x)) * np.exp(-gradient)) / step
-        slope = np.abs(gradient + self._slope(x))
-        return np.clip(way, -slope, slope)
+        slope = gradient + self._slope(np.maximum(x, step))
+        # From below ``step``, a residual over 1 ends above it.
+        most = np.where(x < step, np.maximum(-slope, 1.0), np.abs(slope))
+        return np.clip(way, -most, most)
 
     def _p(self, size: int) -> Array | float:
         if self._default is not None:
