@@ -261,7 +261,12 @@ class PenalisedLoss(Loss):
         move = self.term.image(point.x - base.x)
         linear = self.term.theta * inner(base.cache["penalty_slope"], move)
         before = self._penalty(base)
-        return total + self._penalty(point) - before - linear - 64 * EPS * abs(before)
+        own = self._penalty(point) - before - linear - 64 * EPS * abs(before)
+        if self.is_eager:  # a bound by convexity, where the values are mostly rounding
+            own = min(
+                own, self.term.theta * inner(self._penalty_slope(point), move) - linear
+            )
+        return total + own
 
     def rounding(self, point: Point) -> float:
         return rounding(abs(point.value), self.size, np.size(point.z), self.eps)

@@ -10,6 +10,7 @@ from scipy.special import kl_div
 
 from skbpge import PoissonInverseRegressor
 from skbpge._grid import laplacian
+from skbpge._problems.poisson.entropic import Entropic
 from skbpge._problems.poisson.scales import Pyramid, Unblurring
 from skbpge._problems.term import Weighted
 from skbpge.engine import Convex
@@ -181,3 +182,52 @@ def test_the_entropys_cheap_residual_is_a_close_bound(rng):
     ratio = g.residual(x, gradient, step) / Convex.residual(g, x, gradient, step)
     assert ratio.min() > 1 - 1e-6
     assert ratio.max() < 3
+
+
+@pytest.mark.parametrize(
+    ("penalty", "theta"),
+    [(RelativeDifference(smoothing=0.01), 3), (Roughness(smoothing=0.01), 3)],
+)
+def test_a_bright_disk_on_black_does_not_crawl(penalty, theta, rng):
+    X, disk = blur((64, 64)), np.hypot(*np.indices((64, 64)) - 32) < 16
+    y = rng.poisson(np.maximum(X @ (500.0 * disk).ravel(), 0))
+    plain = PoissonInverseRegressor(theta, penalty=penalty, kernel="diagonal").fit(X, y)
+    est = PoissonInverseRegressor(theta, penalty=penalty, max_iter=2 * plain.n_iter_)
+    assert est.fit(X, y).converged_
+    assert est.objective_ == pytest.approx(plain.objective_, rel=1e-6)
+
+
+def test_failed_trials_bring_back_momentum(monkeypatch, rng):
+    X, step = masks(200, 1600, rng), Pyramid.__call__
+    problem = X, counts(X, (40, 40), 300, rng), 30.0, TotalVariation((40, 40))
+    best = fitted(*problem)
+    monkeypatch.setattr(Pyramid, "__call__", lambda own, v: 1e3 * step(own, v))
+    est = fitted(*problem)
+    assert est.converged_ and est.history_["beta"][10:].any()
+    assert not best.history_["beta"][10:].any()
+    assert est.objective_ == pytest.approx(best.objective_, rel=est.tol)
+
+
+def test_coarse_steps_beside_zeros_do_not_overshoot(rng):
+    is_zero, misfit = rng.random(576) < 0.3, np.full(576, 1e-5)
+    penalty = laplacian([np.ones((24, 24))] * 2).toarray()
+    inverse = matrix_of(Pyramid((24, 24), misfit, penalty.diagonal(), is_zero), 576)
+    free = np.ix_(~is_zero, ~is_zero)
+    assert np.linalg.eigvals(inverse[free] @ penalty[free]).real.max() < 3
+
+
+def test_the_entropy_goes_on_in_a_working_set(monkeypatch, rng):
+    X = blur((80, 80))._as_stencil().columns(np.arange(6400))
+    y = rng.poisson(X @ (1e4 * (rng.random(6400) < 0.003)) + 1)
+    sizes, moved = [], Entropic.moved
+
+    def spy(own, program, source):
+        sizes.append(len(program.unit))
+        return moved(own, program, source)
+
+    monkeypatch.setattr(Entropic, "moved", spy)
+    est = fitted(X, y, 1e-5, Entropy())
+    assert est.converged_ and min(sizes) < 6400
+    assert est.objective_ == pytest.approx(
+        fitted(X, y, 1e-5, Entropy(), kernel="diagonal").objective_, rel=est.tol
+    )

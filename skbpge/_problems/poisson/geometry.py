@@ -23,6 +23,7 @@ from .hessian import Hessian
 from .mesh import Mesh
 from .pace import has_settled, is_falling, is_slow
 from .program import Program
+from .projected import MOST_UNKNOWNS
 from .sample import RowSample
 from .secants import OVERHEAD, Corrected, is_for_momentum
 from .sharpening import Sharpening
@@ -218,12 +219,11 @@ def _first_order(
         return Nested(program, program.rays)
     if is_chain:
         return Chain(program, learns_from)
-    if settings.is_automatic:
-        if len(term.mesh) > 1:
+    if settings.is_automatic and term.is_net and design.is_local:
+        return Sharpening(Diagonal(program, learns_from), settings.tol)
+    if settings.is_automatic and term.theta and design.shape[1] <= MOST_UNKNOWNS:
+        if term.mesh:
             return Mesh(program, None)
-        if term.is_net and design.is_local:
-            return Sharpening(Diagonal(program, learns_from), settings.tol)
-        has_secants = is_entropy and term.theta
-        if has_secants and (design.is_local or has_too_many(design) or design.n_views):
+        if is_entropy and (design.is_local or has_too_many(design) or design.n_views):
             return Entropic(program, None)
     return Diagonal(program, learns_from)

@@ -23,7 +23,7 @@ class Mesh(Projected):
     def _inverse(self, x: Array, misfit: Array, penalty: Array) -> Inverse:
         shape, prior = self.program.loss.term.mesh, self.program.loss.term.profile
         square = 1.0 if prior is None else prior**2  # it is x / prior that is smooth
-        pyramid = Pyramid(shape, misfit * square, penalty * square)
+        pyramid = Pyramid(shape, misfit * square, penalty * square, x <= 0)
         if not pyramid.coarser and (x > 0).any() and self._unblurring:
             return self._unblurring.fitted(self.bound[: len(x)], penalty, x > 0)
         return pyramid if prior is None else lambda v: prior * pyramid(prior * v)

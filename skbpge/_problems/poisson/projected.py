@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._costs import MEMORY
 from ..._numeric import EPS, TINY, Array, inner
 from ...engine import Convex, Kernel, Point
 from ...engine._kernels import ModelKernel
@@ -23,10 +24,15 @@ from .pace import SETTLED
 from .program import Program
 from .scales import Inverse
 
+# The kernel holds some thirty vectors, so more unknowns would cost too much memory.
+MOST_UNKNOWNS = MEMORY // 4
 # Steps that share a rough inverse: fewer cost more than they save.
 REFIT_GAP = 8
 # The most by which one move lowers the misfit's share: more heeds a single odd one.
 SWAY = 100.0
+# Failed trials, beyond one a step, that bring back the diagonal kernel for good: more
+# let a fit crawl where the curvature changes within a step, as it does beside zeros.
+MOST_FAILURES = 8
 
 
 class ProjectedKernel(ModelKernel):
@@ -75,7 +81,7 @@ class ProjectedKernel(ModelKernel):
 
 
 class Projected(Diagonal, ABC):
-    """The diagonal kernel until the means settle, and then a projected one."""
+    """The diagonal kernel until the means settle, then a projected one if it serves."""
 
     # The misfit's diagonal bound, and its stiffest direction if it has one.
     bound: Array
@@ -90,7 +96,7 @@ class Projected(Diagonal, ABC):
 
     def __init__(self, program: Program, learns_from: int | None) -> None:
         super().__init__(program, learns_from)
-        self._value = math.inf
+        self._value, self._failures = math.inf, 0.0
         self._pairs: list[Pair] = []
         self._last: tuple[Point, Array] | None = None
 
@@ -111,12 +117,24 @@ class Projected(Diagonal, ABC):
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         loss = self.program.loss
-        if self._last is None:
-            before, self._value = self._value, point.value
-            if not abs(before - self._value) < SETTLED * loss.size:
-                return super().__call__(point, constant)
+        if self._last is not None:
+            self._failures = max(self._failures + math.log2(constant) - 1, 0.0)
+            if self._failures > MOST_FAILURES:
+                self._last, self._pairs, loss.is_eager = None, [], False
+                return self.afresh(point)
+        elif self._failures or not self._has_settled(point):
+            return super().__call__(point, constant)
+        else:
             self.step, self.share = 0, min(constant, 1.0)
             loss.is_eager = loss.term.smooth is not None
+        return self._projected(point, constant)
+
+    def _has_settled(self, point: Point) -> bool:
+        before, self._value = self._value, point.value
+        return abs(before - self._value) < SETTLED * self.program.loss.size
+
+    def _projected(self, point: Point, constant: float) -> Kernel:
+        loss = self.program.loss
         step, self.step = self.step, self.step + 1
         if is_due := step == newton.next_refit(step - 1) or constant > 2:
             bound, _, _, image, top = self._misfit_bound(point, 1.0)

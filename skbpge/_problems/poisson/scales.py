@@ -41,9 +41,17 @@ class Pyramid:
     a quarter of the penalty. It adds what the finer grids' steps then lack.
     """
 
-    def __init__(self, shape: tuple[int, ...], misfit: Array, penalty: Array) -> None:
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        misfit: Array,
+        penalty: Array,
+        is_zero: Array | None = None,
+    ) -> None:
         self.steps = 1 / (misfit + penalty)
         self.coarser: Pyramid | None = None
+        if is_zero is not None:  # it stays put, so any pattern meets its whole penalty
+            misfit = misfit + penalty * is_zero
         if np.count_nonzero(penalty > STIFFER * misfit) <= STIFF_SHARE * len(misfit):
             return
         # Dense products are faster, for as long as BLAS takes no threads for them.
