@@ -35,7 +35,7 @@ TYPICAL_POWER = 0.1
 
 
 class Pyramid:
-    """Longer steps for coarse patterns, as in Bramble, Pasciak and Xu's method.
+    """Longer steps for coarse patterns: an additive multilevel method.
 
     Each grid has half the cells of the last along each axis, and a pattern on it meets
     a quarter of the penalty. It adds what the finer grids' steps then lack.
