@@ -1,5 +1,7 @@
 """Convolution with a point-spread function."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
@@ -136,11 +138,7 @@ class Convolution(Operator):
 
     def _padded_cells(self, axis: int) -> Array:
         """Return the cell of the image that each padded cell repeats."""
-        n, (before, after) = self.output_shape[axis], self._margins[axis]
-        if self.boundary == "periodic":
-            return np.arange(-before, n + after) % n
-        cells = np.arange(-before, n + after) % (2 * n)  # np.pad takes far longer
-        return np.minimum(cells, 2 * n - 1 - cells)
+        return _padded(self.output_shape[axis], self._margins[axis], self.boundary)
 
     def _fold(self, padded: Array, axis: int) -> Array:
         """Add the margins back onto the cells they repeat: the adjoint of padding."""
@@ -158,6 +156,13 @@ class Convolution(Operator):
 
     def _as_stencil(self) -> Stencil:
         return Stencil(self.psf.astype(float), self.output_shape, self.boundary)
+
+
+@lru_cache(8)  # every product asks, and on a small frame padding is dear
+def _padded(n: int, margins: tuple[int, int], boundary: str) -> Array:
+    if boundary == "periodic":
+        return np.pad(np.arange(n), margins, "wrap")
+    return np.pad(np.arange(n), margins, "symmetric")
 
 
 def _fast(n: int) -> int:

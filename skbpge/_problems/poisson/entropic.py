@@ -6,7 +6,7 @@ learn them, and only the unknowns near zero need its proximal step, which is dea
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..term import Term
 from .first_order import Diagonal
 from .program import Program
 from .projected import Projected, ProjectedKernel
-from .scales import Inverse, Unblurring
+from .scales import Inverse
 
 # An unknown takes the proximal step if the entropy is this many times as stiff there as
 # the misfit: with less, such steps together overshoot.
@@ -79,7 +79,7 @@ class Entropic(Projected):
         is_free = penalty < STIFFER * misfit
         if is_free.any() and self._unblurring:
             return self._unblurring.fitted(self.bound[: len(x)], penalty, is_free)
-        return partial(np.multiply, 1 / (misfit + penalty))
+        return partial(np.multiply, self.steps[: len(x)])
 
     def _split(self, point: Point) -> tuple[Array, Array]:
         x, misfit = point.x, self.share * self.bound
@@ -90,8 +90,3 @@ class Entropic(Projected):
     def _kernel_on(self, free: Array, inverse: Inverse) -> Kernel:
         steps = 1 / (self.share * self.bound)
         return EntropicKernel(self.program.loss.term, steps, free, inverse)
-
-    @cached_property
-    def _unblurring(self) -> Unblurring | None:
-        loss = self.program.loss
-        return Unblurring.of(loss.design, loss.term.grid, compares_cells=False)

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from ..._numeric import Array
 from ...engine import Point
 from .projected import Projected
-from .scales import Inverse, Pyramid, Unblurring
+from .scales import Inverse, Pyramid
 
 
 class Mesh(Projected):
@@ -18,7 +16,7 @@ class Mesh(Projected):
     def _stiffness(self, x: Array) -> Array:
         bound = np.zeros(len(x))
         self.program.loss.term.add_curvature(bound, x)
-        return bound / 2  # which doubles the diagonal, to cover the neighbours
+        return bound / 2  # the bound is twice the diagonal, to cover the neighbours
 
     def _inverse(self, x: Array, misfit: Array, penalty: Array) -> Inverse:
         shape, prior = self.program.loss.term.mesh, self.program.loss.term.profile
@@ -30,8 +28,3 @@ class Mesh(Projected):
 
     def _split(self, point: Point) -> tuple[Array, Array]:
         return point.gradient, point.x > self.steps * point.gradient
-
-    @cached_property
-    def _unblurring(self) -> Unblurring | None:
-        loss = self.program.loss
-        return Unblurring.of(loss.design, loss.term.mesh, compares_cells=True)

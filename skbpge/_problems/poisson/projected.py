@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from .chain import BROAD
 from .first_order import Diagonal
 from .pace import SETTLED
 from .program import Program
-from .scales import Inverse
+from .scales import Inverse, Unblurring
 
 # The kernel holds some thirty vectors, so more unknowns would cost too much memory.
 MOST_UNKNOWNS = MEMORY // 4
@@ -111,6 +111,12 @@ class Projected(Diagonal, ABC):
     @abstractmethod
     def _split(self, point: Point) -> tuple[Array, Array]:
         """Return the objective's slope, and a mask of the free unknowns."""
+
+    @cached_property
+    def _unblurring(self) -> Unblurring | None:
+        design, term = self.program.loss.design, self.program.loss.term
+        shape = term.mesh or term.grid
+        return Unblurring.of(design, shape, compares_cells=bool(term.mesh))
 
     def _kernel_on(self, free: Array, inverse: Inverse) -> Kernel:
         return ProjectedKernel(self.steps, free, inverse)
