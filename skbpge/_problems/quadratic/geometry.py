@@ -10,7 +10,7 @@ from scipy import sparse
 from ..._checks import is_auto
 from ..._numeric import RESOLVED, Array, abs2
 from ...engine import DiagonalKernel, HessianKernel, Kernel, Point, QuarticKernel
-from ...engine._convex import is_zero
+from ...engine._convex import as_ridge
 from ...engine._hessian import INNER_ITERATIONS
 from ...engine._iteration import Refit
 from ...engine._secant import Secants
@@ -39,7 +39,8 @@ def geometry(
         threshold = 0.0
     elif name == "auto":
         threshold = _threshold(loss)
-    may_learn = name == "auto" and threshold > 0 and is_zero(optimality.g)
+    ridge = as_ridge(optimality.g)
+    may_learn = name == "auto" and threshold > 0 and ridge is not None
     may_learn &= is_auto(settings.extrapolation.beta0)
     is_quartic = name == "quartic" or (loss.likelihood.degree == 2 and not may_learn)
     # Secant steps on a kept Hessian may cost what Newton's would, to end the fit.
@@ -52,8 +53,10 @@ def geometry(
         optimality,
         settings.tol,
     )
-    shape = whitening if loss.term.smooth is None else None
-    return Secants(switch, shape) if may_learn else switch
+    if not (ridge and may_learn):
+        return switch
+    is_penalised = ridge.has_l2 or loss.term.smooth is not None
+    return Secants(switch, None if is_penalised else whitening, ridge)
 
 
 def _threshold(loss: QuadraticLoss) -> float:
