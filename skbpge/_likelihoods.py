@@ -306,9 +306,20 @@ class Poisson(Likelihood):
         return self._size * np.log(kappa) - explained * (1 - 1 / kappa)
 
 
+class Photons(Poisson):
+    """The same of intensities, where no step is barred.
+
+    A field may pass close to zero on its way to another phase or sign. Among many
+    rows one always does, and would hold up all the others.
+    """
+
+    def is_barred(self, s: Array, base: Array) -> Any:
+        return False
+
+
 # The quadratic estimator's ``loss``.
 LIKELIHOODS: dict[str, type[Likelihood]] = {
     "intensity": Intensity,
     "amplitude": Amplitude,
-    "poisson": Poisson,
+    "poisson": Photons,
 }

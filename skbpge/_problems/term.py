@@ -268,6 +268,16 @@ class PenalisedLoss(Loss):
             )
         return total + own
 
+    def _by_values(self, point: Point, base: Point) -> float | None:
+        """Return f's divergence from its values, if those are known and do not cancel.
+
+        That spares several passes over the rows.
+        """
+        if base._value is None:
+            return None
+        met = point.value - base.value - inner(base.gradient, point.x - base.x)
+        return met if abs(met) > 1e3 * self.rounding(base) else None
+
     def rounding(self, point: Point) -> float:
         return rounding(abs(point.value), self.size, np.size(point.z), self.eps)
 

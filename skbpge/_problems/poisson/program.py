@@ -45,9 +45,7 @@ class PoissonLoss(PenalisedLoss):
         return self.design.forward(x)
 
     def misfit(self, point: Point) -> float:
-        lit = self.likelihood.value(point.z)
-        point.cache["misfit"] = lit + self.dark_value(point.x)
-        return point.cache["misfit"]
+        return self.likelihood.value(point.z) + self.dark_value(point.x)
 
     def misfit_gradient(self, point: Point) -> Array:
         return self.with_dark(self.design.adjoint(self.likelihood.slope(point.z)))
@@ -70,12 +68,8 @@ class PoissonLoss(PenalisedLoss):
         return met or float(self.likelihood.divergence(point.z, base.z))
 
     def _by_values(self, point: Point, base: Point) -> float | None:
-        """Return f's divergence from its values, unless they cancel: one log fewer."""
-        if "misfit" in base.cache:
-            met = point.value - base.value - inner(base.gradient, point.x - base.x)
-            if met > 1e3 * self.rounding(base):
-                return np.inf if self.likelihood.is_barred(point.z, base.z) else met
-        return None
+        met = super()._by_values(point, base)
+        return np.inf if met and self.likelihood.is_barred(point.z, base.z) else met
 
     def rounding(self, point: Point) -> float:
         own, noise = super().rounding(point), self.design.noise

@@ -103,6 +103,9 @@ class QuadraticLoss(PenalisedLoss):
             matrix -= np.outer(even, even * (share / inner(scale, scale)))
         return matrix
 
+    def divergence(self, point: Point, base: Point) -> float:
+        return self._by_values(point, base) or super().divergence(point, base)
+
     def misfit_divergence(self, point: Point, base: Point) -> float:
         square = self.model.square(point.x - base.x, point.z - base.z)
         bend = self.likelihood.divergence(self.signal(point), self.signal(base))
