@@ -108,7 +108,7 @@ class Dense(Design):
         ):
             real = self.matrix.view(self.matrix.real.dtype)
             power = double((real[:, None] @ real[:, :, None]).ravel())
-            if real.itemsize == 8 or _is_safe_in_single(power):
+            if real.itemsize == 8 or is_safe_in_single(power):
                 return weights[0] * power
         blocks = row_blocks(*self.shape)
         return np.concatenate([self._squares(rows) @ weights for rows in blocks])
@@ -145,7 +145,7 @@ class Dense(Design):
         if self.matrix.flags.f_contiguous and (self.on_disk or stride < 4):
             stride = 1  # BLAS cannot skip rows here, and a copy would be large
         rows, power = self.matrix[::stride], self._squared_norms
-        if single and not self.on_disk and _is_safe_in_single(power[power > 0]):
+        if single and not self.on_disk and is_safe_in_single(power[power > 0]):
             dtype = np.complex64 if self.is_complex else np.float32
             rows = rows.astype(dtype, copy=False)
         if not has_unit_stride(rows):
@@ -182,6 +182,6 @@ def has_unit_stride(matrix: Array) -> bool:
     return matrix.flags.aligned and (by_rows or by_columns)
 
 
-def _is_safe_in_single(power: Array) -> bool:
+def is_safe_in_single(power: Array) -> bool:
     """Tell whether squared norms leave room for products in single precision."""
     return bool(((power > 1e-24) & (power < 1e24)).all())

@@ -66,6 +66,12 @@ class CodedDiffraction(Operator):
         fields *= self.masks.conj()
         return fields.sum(axis=0).ravel()
 
+    def _exposures(self, count: int, single: bool) -> list[Operator]:
+        masks = self.masks.astype(np.complex64 if single else np.complex128, copy=False)
+        return list(
+            map(CodedDiffraction, np.array_split(masks, min(count, len(masks))))
+        )
+
     def _column_power(self, weights: Array) -> Array:
         count = len(self.masks)
         power = abs2(double(self.masks)).reshape(count, -1)

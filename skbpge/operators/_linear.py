@@ -91,6 +91,13 @@ class Operator(LinearOperator):
         """Return the rows of every ``count``-th view, and their operator, if any."""
         return None
 
+    def _exposures(self, count: int, single: bool) -> "list[Operator]":
+        """Split the rows into at most so many runs, which each see all the unknowns.
+
+        Together they cost what the whole does, or less in ``single`` precision.
+        """
+        return [self]
+
 
 class Adjoint(Operator):
     """An operator's conjugate transpose."""

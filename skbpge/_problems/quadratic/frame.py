@@ -9,11 +9,13 @@ import numpy as np
 
 from ..._costs import CALL_COST, LARGE
 from ..._numeric import Array, abs2, as_real, inner
-from ..._storage.dense import Dense
+from ..._storage.dense import Dense, is_safe_in_single
+from ..._storage.implicit import Implicit
 from ..._storage.sparse import Sparse
 from ...engine import HessianKernel
 from ...engine._hessian import factored
 from .. import newton
+from .blocks import Blocks
 from .faint import faint_power
 from .links import Links
 from .measurements import RankOne
@@ -21,6 +23,8 @@ from .verdict import EXACT
 
 # Norms within this factor count as equal: less evens out chance differences too.
 EVEN_NORMS = 3.0
+# Measurements for each real unknown that make a dense signal easy to find.
+PLENTY = 3
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,14 @@ def rescaled(x: Array, q: Array, y: Array, weights: Array) -> Array:
     """Scale x, whose intensities are q, to the size of y."""
     size = inner(weights, np.abs(q))
     return x * math.sqrt(inner(weights, np.abs(y)) / size) if size > 0 else x
+
+
+def has_enough(model: RankOne, count: int) -> bool:
+    """Tell whether so many rows mostly lead a random x to a dense signal.
+
+    Complex ones need fewer than ``PLENTY``: a phase can turn where a sign must jump.
+    """
+    return count >= (PLENTY - model.design.is_complex) * model.n_real
 
 
 def is_uneven(rows: Array) -> bool:
@@ -82,6 +94,11 @@ class Frame:
         else:
             self.power = power / self.stride
 
+    @property
+    def is_ample(self) -> bool:
+        """Whether there are plenty of rows."""
+        return self.count >= PLENTY * self.model.n_real
+
     def faint_power(self, y: Array, reference: Array | None = None) -> float:
         """Return the power under which these rows deserve less than a full say."""
         if not self.is_uneven:
@@ -91,8 +108,17 @@ class Frame:
         return faint_power(y[used * self.stride], self.rows[used], field)
 
     @cached_property
-    def matrices(self) -> list[Any]:
-        """The rows, if they are a matrix worth taking in blocks.
+    def blocks(self) -> list[Blocks]:
+        """The rows, if they are worth taking in blocks."""
+        design, n = self.model.design, self.model.n_real
+        if not isinstance(design, Implicit):
+            return [Blocks.of_matrix(matrix, n) for matrix in self._matrices()]
+        single = is_safe_in_single(self.power / self.weights.mean())
+        blocks = Blocks.of_operator(design.operator, n, single)
+        return [blocks] if len(blocks.parts) > 1 else []
+
+    def _matrices(self) -> list[Any]:
+        """Return the matrices to take in blocks, one after the other.
 
         A sample comes again in X's own precision, which is cheap and spares the fit
         some steps on all the rows. So do uneven rows, on which those steps are slow.

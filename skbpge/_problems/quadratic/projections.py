@@ -6,50 +6,50 @@ each block pulls its own way, but the mean over a pass lies far closer.
 """
 
 import math
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from ..._numeric import EPS, PATIENCE, Array, inner
-from ..._storage.bands import run_of
+from .blocks import Blocks
 from .frame import Frame
 from .verdict import EXACT
 
 # Steps over the length that suits one block best: more serve the next blocks too.
 RELAXATION = 1.3
-# Rows of a block, unless the unknowns are many: fewer gain little, and cost calls.
-HEIGHT = 256
+# The same while few rows have yet to find the signal: more shakes x out of their wrong
+# minima sooner, and then hides that it has arrived.
+RESTLESS = 1.55
 # A pass that leaves this share of the last one's misfit has met the noise: less cuts
 # slow progress short, and more may wait for chance.
 LEVEL = 0.8
 
 
 def in_turn(
-    frame: Frame, matrix: Any, y: Array, x: Array, found: float
+    frame: Frame, blocks: Blocks, y: Array, x: Array, found: float
 ) -> tuple[Array, list[float]]:
     """Improve x; return it, and the share of y that each pass missed.
 
     A share under ``found`` means that x has found the signal.
     """
-    real, is_complex = np.finfo(matrix.dtype), frame.model.is_complex
+    real, is_complex = np.finfo(blocks.dtype), frame.model.is_complex
     # Everything is scaled to about 1, for the sake of single precision.
     weights = frame.weights / frame.weights.mean()
     size = math.sqrt(inner(weights, y) / len(y))
     unit = np.sqrt(frame.weights.sum() / frame.power)
-    x = (x / size).astype(matrix.dtype if is_complex else real.dtype)
+    x = (x / size).astype(blocks.dtype if is_complex else real.dtype)
     unit, weights, targets = (
         a.astype(real.dtype) for a in (unit, weights, np.sqrt(y) / size + real.tiny)
     )
-    spans = _spans(frame, len(y))
-    blocks = [(*run_of(matrix, s), targets[s], weights[s]) for s in spans]
+    parts = [(*own, targets[rows], weights[rows]) for rows, *own in blocks.parts]
     floor = max(4 * float(real.eps) ** 2, EPS / 40)
     misses: list[float] = []
     for _ in range(PATIENCE):
         miss, is_close = 0.0, bool(misses) and misses[-1] <= EXACT**0.5
         total = np.zeros_like(x)
-        for rows, back, target, weight in blocks:
-            z = rows @ x
+        is_searching = bool(misses) and misses[-1] > found
+        relaxation = RESTLESS if is_searching and not frame.is_ample else RELAXATION
+        for forward, adjoint, target, weight in parts:
+            z = forward(x)
             length = np.abs(z)
             gap = target - length
             # A short z says little about its phase, and counts for less.
@@ -58,12 +58,12 @@ def in_turn(
             # The rows of a block have not been met for a pass, so they judge x fairly.
             if is_close and 0 < own <= floor * len(z):
                 return size * x.astype(frame.model.dtype), [*misses, own / len(z)]
-            way = back @ (pull * z.conj())
-            way = unit * (way.conj() if is_complex else way.real)
+            way = adjoint(pull * z)
+            way = unit * (way if is_complex else way.real)
             square = float(np.vdot(way, way).real)
             if square > 0:  # Polyak's step, which needs no L
                 way *= unit
-                x += (RELAXATION * own / square) * way
+                x += (relaxation * own / square) * way
             miss += own / len(y)
             total += x
         is_level = bool(misses) and miss > LEVEL * misses[-1]
@@ -73,11 +73,5 @@ def in_turn(
         if miss <= floor or (is_level if miss <= found else is_lost):
             break
     if is_level and miss > EXACT**2:  # a long sum would round an exact x
-        x = total / len(blocks)
+        x = total / len(parts)
     return size * x.astype(frame.model.dtype), misses
-
-
-def _spans(frame: Frame, m: int) -> list[slice]:
-    """Cut m rows into several blocks."""
-    count = m // max(frame.model.n_real // 2, min(HEIGHT, m // 4)) or 1
-    return [slice(*ends) for ends in pairwise(m * k // count for k in range(count + 1))]

@@ -12,7 +12,7 @@ from ..._numeric import TINY, Array, abs2, inner
 from ..._storage.implicit import PROBES
 from ...engine import DiagonalKernel, Result
 from ...engine._convex import Net
-from .frame import Frame, Start, random_vector
+from .frame import Frame, Start, has_enough, random_vector
 from .messages import passed_messages
 from .photons import gaussian_evenness, quantum
 from .projections import in_turn
@@ -20,8 +20,6 @@ from .rough import ROUGH_STEPS, RoughFits
 from .spectral import top_eigenvector
 from .verdict import EXACT, FAIR
 
-# Measurements for each real unknown that make a dense signal easy to find.
-PLENTY = 3
 # Kaczmarz's method has found the signal if it leaves this share of a constant's misfit.
 # A random x leaves about twice as much; less would refuse dim counts.
 FOUND = 0.3
@@ -101,20 +99,22 @@ class RankOneStarts(RoughFits):
     def quick(self) -> Iterator[Start]:
         """Yield Kaczmarz's starts, if X has rows to spare, and they succeed."""
         frame, model, design = self.frame, self.model, self.model.design
-        is_ample = frame.count >= PLENTY * model.n_real
         # On real rows, no step would leave the reals.
         can_turn = design.is_complex or not model.is_complex
-        if not (frame.matrices and is_ample and can_turn and self.mean > 0):
+        is_fit = has_enough(model, frame.count) and can_turn and self.mean > 0
+        if not (is_fit and frame.blocks):
             return
         spread = 1 - self.evenness
         found = FOUND * spread
+        # In dim light, x may be near the signal and yet leave twice as much.
+        most = 2 * found if frame.is_ample else found
         # A second run ends where the first did, and so confirms it without a fit.
         for _ in range(2):
             x, miss = self._projected(found)
             # Where links are weak, a group with the wrong sign leaves as much as noise.
-            if miss > found or (miss > FAIR * spread and frame.links):
+            if miss > most or (miss > FAIR * spread and frame.links):
                 return
-            if miss > EXACT**2 and self._needs_rough_fit():
+            if miss > found or (miss > EXACT**2 and self._needs_rough_fit()):
                 yield self.rough(x)
                 return
             yield replace(self._charged(x), is_scattered=True)
@@ -132,8 +132,8 @@ class RankOneStarts(RoughFits):
         frame = self.frame
         x = random_vector(self.rng, frame.power, self.model.is_complex)
         x *= math.sqrt(2 * self.size / inner(frame.power, abs2(x)))
-        for matrix in frame.matrices:
-            x, misses = in_turn(frame, matrix, self.y, x, found)
+        for blocks in frame.blocks:
+            x, misses = in_turn(frame, blocks, self.y, x, found)
             self.spent += len(misses) * self.model.cost
             if misses[-1] > EXACT**2:
                 break
@@ -220,7 +220,9 @@ class RankOneStarts(RoughFits):
         level = self.mean * frame.rows
         values = 1 - level / np.maximum(self.y, level / (1 - LOWEST_WEIGHT) + TINY)
         steps = 2.4 * SPECTRAL_EFFORT
-        if frame.is_large:
+        # The steps that Gaussian rows need; others have eigenvalues closer together.
+        is_plain = frame.is_ample and self.looks_gaussian and not frame.links
+        if frame.is_large or is_plain:
             spare = max(frame.count / model.n_real - 1, 0.1)
             steps = min(SPECTRAL_EFFORT / spare * math.log(model.n_real + 1) / 6, steps)
         steps = max(math.ceil(steps), 5)
