@@ -145,6 +145,11 @@ def accbpg(problem, finish):
     )
 
 
+def back(X, v):
+    """Return Xᴴv, without a copy of X."""
+    return X.rmatvec(v) if isinstance(X, LinearOperator) else (v.conj() @ X).conj()
+
+
 def spectral_start(X, y):
     """A few Lanczos steps on the optimally weighted covariance."""
     m, d = X.shape
@@ -153,7 +158,7 @@ def spectral_start(X, y):
     basis[0] /= np.linalg.norm(basis[0])
     images = []
     for _ in range(int(np.clip(100 * d / m, 6, 60))):
-        images.append(((weights * (X @ basis[-1])).conj() @ X).conj())
+        images.append(back(X, weights * (X @ basis[-1])))
         Q = np.array(basis)
         v = images[-1] - (Q.conj() @ images[-1]) @ Q
         basis.append(v / np.linalg.norm(v))
@@ -178,7 +183,7 @@ def lbfgsb_quadratic(problem, finish, amplitude=False):
             value, slope = 0.5 * ((root - target) ** 2).sum(), 1 - target / root
         else:
             value, slope = 0.25 * ((q - y) ** 2).sum(), q - y
-        return value, scale * ((slope * z).conj() @ X).conj().view(float)
+        return value, scale * back(X, slope * z).view(float)
 
     u0 = x0.view(float) / scale
     minimize(function, u0, jac=True, method="L-BFGS-B", options=NEVER_STOP)

@@ -15,7 +15,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 from skbpge import QuadraticInverseRegressor
 from skbpge.datasets import make_poisson_inverse, make_quadratic_inverse
-from skbpge.operators import Convolution, ParallelBeam
+from skbpge.operators import CodedDiffraction, Convolution, ParallelBeam
 from skbpge.penalties import Entropy, RelativeDifference, Roughness, TotalVariation
 
 # Real data are not part of the project; SKBPGE_DATA names the folder that has them.
@@ -226,10 +226,27 @@ def scattered(m, d, field, seed, length):
     return Problem(X, np.abs(X @ x) ** 2, truth=x)
 
 
+def coded(count, name, n, is_octanary, photons, seed):
+    """A complex picture behind random masks; exact, or with so many photons a pixel."""
+    rng, shape = np.random.default_rng(seed), (count, n, n)
+    masks = np.exp(2j * np.pi * rng.random(shape))
+    if is_octanary:  # as in Candès, Li and Soltanolkotabi
+        sizes = np.where(rng.random(shape) < 0.8, 0.5, 3.0) ** 0.5
+        masks = sizes * 1j ** rng.integers(4, size=shape)
+    X = CodedDiffraction(n * masks)  # entries of mean square 1, as the peer assumes
+    x = (picture(name, n) * np.exp(3j * picture("moon", n))).ravel()
+    clean = Problem(X, np.abs(X @ x) ** 2, truth=x)
+    return with_photons(clean, photons, seed) if photons else clean
+
+
 def noisy(m, d, field, photons, seed, length=None):
     """Gaussian rows, dense or of some length, with so many photons each on average."""
     shape = m, d, field, seed
     clean = scattered(*shape, length) if length else gaussian(*shape)
+    return with_photons(clean, photons, seed)
+
+
+def with_photons(clean, photons, seed):
     y = 1.0 * np.random.default_rng(seed).poisson(photons * clean.y / clean.y.mean())
     optimum = QuadraticInverseRegressor(tol=1e-9).fit(clean.X, y).coef_
     return Problem(clean.X, y, accuracy=1e-4, truth=optimum)
@@ -379,8 +396,14 @@ def drawn(seed):
         n = int(between(40, 64) if response == "masks" else between(64, 256))
         frame = response, rng.choice(["camera", "coins", "shepp_logan_phantom"]), n
         images.append((imaged, kind, between(0.01, 3), *frame, between(1, 1e4), own))
+    masked = []
+    for k, own in enumerate(rng.integers(2**31, size=18).tolist()):
+        frame = rng.choice(["camera", "coins", "shepp_logan_phantom"])
+        light = between(10, 3000) if k % 3 else 0
+        sizes = int(between(4, 13)), frame, int(between(32, 200))
+        masked.append((coded, *sizes, k % 2, light, own))
     kinds = {"drawn": tall, "q-drawn": quadratic, "blurs": blurs}
-    kinds |= {"fine": fine, "penalised": smooth, "images": images}
+    kinds |= {"fine": fine, "penalised": smooth, "images": images, "coded": masked}
     return {**kinds, "shapes": shapes, "columns": columns}
 
 

@@ -12,6 +12,7 @@ from skbpge.engine import (
     Point,
     minimize,
 )
+from skbpge.engine._convex import Net
 from skbpge.engine._secant import Pair, SecantKernel, Secants
 
 
@@ -80,3 +81,27 @@ def test_a_downward_bend_gets_the_plain_kernel():
     first, up, down, again = (source(Point(saddle, x), 1.0) for x in path)
     assert first is down is plain
     assert len(up.pairs) == len(again.pairs) == 1
+
+
+@pytest.mark.parametrize("is_diagonal", [True, False])
+def test_a_ridge_acts_as_if_it_were_part_of_f(is_diagonal, rng):
+    l2, hessian = rng.uniform(0, 30, 12), definite(12, rng)
+    matrix = np.diag(rng.uniform(1, 9, 12)) if is_diagonal else definite(12, rng)
+    base = DiagonalKernel(matrix.diagonal()) if is_diagonal else HessianKernel(matrix)
+    moves = rng.standard_normal((3, 12))
+    changes = moves @ hessian + l2 * moves
+    pairs = [Pair(s, c, c @ s) for s, c in zip(moves, changes, strict=True)]
+    apart = SecantKernel(base, pairs, Net(l2=l2))
+    whole = SecantKernel(HessianKernel(matrix + np.diag(l2)), pairs)
+    y, gradient = rng.standard_normal((2, 12))
+    x = apart.step(y, gradient, 0.3, Net(l2=l2))
+    assert_allclose(x, whole.step(y, gradient + l2 * y, 0.3, Net()))
+    assert_allclose(apart.distance(x.copy(), y), whole.distance(x, y))
+
+
+def test_a_hessian_kernel_follows_a_change_of_ridge_or_size(rng):
+    matrix, (y, gradient) = definite(12, rng), rng.standard_normal((2, 12))
+    kernel = HessianKernel(matrix)
+    for size, l2 in (1, 0), (1, 5), (1, 5), (0.5, 5), (1, rng.random(12)), (0.5, 0):
+        x = kernel.step(y, gradient, size, ElasticNet(l2=l2))
+        assert_allclose(matrix @ (y - x) / size, gradient + l2 * x)

@@ -374,6 +374,23 @@ def test_fourier_ptychography(real_data, rng):
     assert error(est.coef_, x) < 1e-4
 
 
+def test_real_frames_do_not_stall_the_poisson_loss(real_data):
+    data = real_data("fpm_blood.npz")
+    X, y = fourier_ptychography(data)[0], data["amplitude"].astype(float).ravel() ** 2
+    est = QuadraticInverseRegressor(loss="poisson", n_init=1, max_iter=400)
+    with pytest.warns(UserWarning, match="cannot determine"):
+        assert est.fit(X, y).converged_
+
+
+def test_a_field_may_step_to_near_zero_in_a_row_with_counts():
+    # The last row has next to no weight, and so must not shorten the others' steps.
+    X, y = [[1, 0], [0, 1], [1, -2]], [400, 100, 50]
+    est = QuadraticInverseRegressor(loss="poisson", init=[25, 8])
+    est.fit(X, y, sample_weight=[1, 1, 1e-9])
+    assert_allclose(est.coef_, [20, 10], rtol=1e-4)
+    assert est.n_iter_ <= 15
+
+
 def test_a_camera_offset(real_data):
     data = real_data("pyotf_psf.npz")
     est = QuadraticInverseRegressor(loss="amplitude", fit_intercept=True)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 from skbpge import QuadraticInverseRegressor
 from skbpge._problems.quadratic.loss import QuadraticLoss
@@ -55,3 +56,22 @@ def test_a_singular_optimum_gets_fresh_hessians(rng):
     est = QuadraticInverseRegressor(n_init=1).fit(X, counts(X, rng, 3)[0])
     assert est.converged_
     assert est.n_iter_ < 300
+
+
+@pytest.mark.parametrize("theta", [1e2, 1e5, 1e6])
+@pytest.mark.parametrize("spread", [0, 0.6])
+def test_a_ridge_is_a_sum_of_squares_too(spread, theta, hessians, rng):
+    X = rng.standard_normal((2500, 300))
+    X *= np.exp(spread * rng.standard_normal((2500, 1)))
+    y, x = counts(X, rng)
+    est = QuadraticInverseRegressor(theta, penalty="l2", init=x).fit(X, y)
+    assert len(hessians) <= 1
+
+    def residuals(x):
+        return np.r_[((X @ x) ** 2 - y) / 2**0.5, theta**0.5 * x]
+
+    def jacobian(x):
+        return np.vstack([2**0.5 * (X @ x)[:, None] * X, theta**0.5 * np.eye(len(x))])
+
+    best = least_squares(residuals, est.coef_, jacobian, method="lm")
+    assert est.objective_ == pytest.approx(best.cost, rel=1e-6)
