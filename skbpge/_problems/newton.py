@@ -184,6 +184,13 @@ class Damped(HessianKernel):
             support = np.flatnonzero(live)
         super().__init__(matrix, support=support)
         self.extra = extra
+        self._ridged: tuple[Array, HessianKernel] | None = None
+
+    def _with_ridge(self, ridge: Array) -> HessianKernel:
+        # Secants divide by one matrix many times, and so need its factors kept.
+        if self._ridged is None or not np.array_equal(ridge, self._ridged[0]):
+            self._ridged = ridge, super()._with_ridge(ridge)
+        return self._ridged[1]
 
     def _holds_back(self, x: Point, y: Point, objective: float, tol: float) -> bool:
         return holds_back(self.extra, as_real((x.x - y.x)[self._on]), x, objective, tol)

@@ -1,6 +1,7 @@
 """The Hessian kernel, with which BPG is Newton's method."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._numeric import EPS, TINY, Array, as_real, inner
-from ._convex import Convex, Net, as_ridge, closed_form, is_separable, restricted
+from ._convex import ZERO, Convex, closed_form, is_separable, restricted
 from ._diagonal import DiagonalKernel
 from ._kernels import ModelKernel
 from ._loss import Loss, Point
@@ -39,7 +40,6 @@ class HessianKernel(ModelKernel):
     def __init__(self, matrix: Any, *, support: Array | None = None) -> None:
         self.matrix, self.support = matrix, support
         self._on = slice(None) if support is None else support
-        self._factors: tuple[Array, Callable[[Array], Array]] | None = None
 
     def distance(self, x: Array, y: Array) -> float:
         move = as_real((x - y)[self._on])
@@ -62,33 +62,31 @@ class HessianKernel(ModelKernel):
     ) -> Array | None:
         """Solve the step by factorisations, where g and the matrix allow it."""
         net, matrix, slope = closed_form(g), self.matrix, gradient
-        if ridge := as_ridge(g):
-            solve = self._solver(ridge, size, y)
-            return y - size * solve(as_real(ridge.slope(y, gradient))).view(y.dtype)
-        if y.dtype.kind == "c" or sparse.issparse(matrix):
+        is_smooth = net is not None and not (net.nonnegative or net.has_l1)
+        if not is_smooth and (y.dtype.kind == "c" or sparse.issparse(matrix)):
             return None
         if net is None:
             is_direct = is_separable(g, y, size / matrix.diagonal())
             return separable_step(matrix / size, y, gradient, g) if is_direct else None
         if net.has_l2:
-            slope, matrix = gradient + net.l2 * y, self._plus(size * net.l2, y)
+            slope = gradient + net.l2 * y
+            ridge = np.broadcast_to(size * net.l2, y.shape).repeat(y.itemsize // 8)
+            if is_smooth:
+                return self._with_ridge(ridge).step(y, slope, size, ZERO)
+            matrix = matrix + sparse.diags_array(ridge)
         if net.nonnegative:
             return nonnegative_step(matrix, y, size * (slope + net.l1))
-        return lasso_step(matrix, y, size * slope, np.asarray(size * net.l1))
+        if net.has_l1:
+            return lasso_step(matrix, y, size * slope, np.asarray(size * net.l1))
+        return y - size * self._solve(as_real(slope)).view(y.dtype)
 
-    def _plus(self, ridge: Array | float, y: Array) -> Any:
-        """Return H with each unknown's ridge on its diagonal."""
-        ridge = np.broadcast_to(ridge, y.shape).repeat(y.itemsize // 8)
-        diagonal: Any = sparse.diags_array if sparse.issparse(self.matrix) else np.diag
-        return self.matrix + diagonal(ridge)
+    def _with_ridge(self, ridge: Array) -> "HessianKernel":
+        """Return the kernel of H with more on its diagonal."""
+        return HessianKernel(self.matrix + sparse.diags_array(ridge))
 
-    def _solver(self, g: Net, size: float, y: Array) -> Callable[[Array], Array]:
-        """Return the inverse of H plus g's curvature, and keep it for the next step."""
-        ridge = np.asarray(size * g.l2)
-        if self._factors is None or not np.array_equal(ridge, self._factors[0]):
-            matrix = self._plus(ridge, y) if g.has_l2 else self.matrix
-            self._factors = ridge, factored(matrix)
-        return self._factors[1]
+    @cached_property
+    def _solve(self) -> Callable[[Array], Array]:
+        return factored(self.matrix)
 
     def _iterative_step(
         self, y: Array, gradient: Array, size: float, g: Convex

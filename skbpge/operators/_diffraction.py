@@ -67,10 +67,24 @@ class CodedDiffraction(Operator):
         return fields.sum(axis=0).ravel()
 
     def _exposures(self, count: int, single: bool) -> list[Operator]:
+        if not self._is_random():
+            return [self]
         masks = self.masks.astype(np.complex64 if single else np.complex128, copy=False)
         return list(
             map(CodedDiffraction, np.array_split(masks, min(count, len(masks))))
         )
+
+    def _is_random(self) -> bool:
+        """Tell whether the rows of successive masks overlap as if by chance.
+
+        Those overlaps are the spectrum of the masks' product. Its power is speckle
+        then, whose mean square is twice its squared mean; defocus gives more, or less.
+        """
+        masks = self.masks / (np.abs(self.masks).max() or 1.0)
+        power = abs2(fft.fftn(masks * np.roll(masks, 1, 0).conj(), axes=self._axes))
+        power = double(power).reshape(len(masks), -1)
+        chance = np.sum(power.mean(axis=1) ** 2)
+        return bool(abs(np.mean(power**2, axis=1).sum() - 2 * chance) < 0.5 * chance)
 
     def _column_power(self, weights: Array) -> Array:
         count = len(self.masks)

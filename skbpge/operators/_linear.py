@@ -92,7 +92,7 @@ class Operator(LinearOperator):
         return None
 
     def _exposures(self, count: int, single: bool) -> "list[Operator]":
-        """Split the rows into at most so many runs, which each see all the unknowns.
+        """Split the rows into at most so many runs, if those are like random ones.
 
         Together they cost what the whole does, or less in ``single`` precision.
         """

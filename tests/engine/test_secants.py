@@ -1,9 +1,12 @@
 """The secant kernel, against BFGS on whole matrices."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from skbpge._problems.newton import Damped
 from skbpge.engine import (
     DiagonalKernel,
     ElasticNet,
@@ -99,9 +102,10 @@ def test_a_ridge_acts_as_if_it_were_part_of_f(is_diagonal, rng):
     assert_allclose(apart.distance(x.copy(), y), whole.distance(x, y))
 
 
-def test_a_hessian_kernel_follows_a_change_of_ridge_or_size(rng):
+def test_kept_factors_follow_a_change_of_ridge_or_size(rng):
     matrix, (y, gradient) = definite(12, rng), rng.standard_normal((2, 12))
-    kernel = HessianKernel(matrix)
+    loss = SimpleNamespace(eps=0.0)
+    kernel = Damped(matrix, np.ones(12), loss, np.ones(12, bool))
     for size, l2 in (1, 0), (1, 5), (1, 5), (0.5, 5), (1, rng.random(12)), (0.5, 0):
         x = kernel.step(y, gradient, size, ElasticNet(l2=l2))
         assert_allclose(matrix @ (y - x) / size, gradient + l2 * x)

@@ -30,7 +30,7 @@ def eigenvectors(monkeypatch):
 
 
 @pytest.mark.parametrize("single", [False, True])
-@pytest.mark.parametrize("shape", [(5, 20, 20), (23, 50), (3, 4, 5, 6)])
+@pytest.mark.parametrize("shape", [(5, 20, 20), (23, 50), (3, 6, 7, 8)])
 def test_the_blocks_of_an_operator_are_its_rows(shape, single, rng):
     X = CodedDiffraction(normal(rng, *shape))
     (m, d), close = X.shape, {"atol": 1e-4 if single else 1e-12}
@@ -95,3 +95,27 @@ def test_a_sparse_image_behind_four_masks(seed):
     est = QuadraticInverseRegressor(0.3, loss="amplitude", callback=steps.append)
     assert error(est.fit(X, y).coef_, x) < 0.06
     assert len(steps) < 200
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_defocus_is_not_taken_for_random_masks(seed):
+    # Successive planes are so alike that Kaczmarz's method ends in wrong minima.
+    u = np.linspace(-1, 1, 16) ** 2
+    X = CodedDiffraction(
+        np.exp(1j * np.linspace(0, 8, 12)[:, None, None] * (u + u[:, None]))
+    )
+    x = normal(np.random.default_rng(seed), 256)
+    assert error(QuadraticInverseRegressor().fit(X, np.abs(X @ x) ** 2).coef_, x) < 1e-5
+
+
+@pytest.mark.parametrize(("spread", "is_grown"), [(0, False), (1, True)])
+def test_few_uneven_rows_grow_a_sparse_signal(spread, is_grown, monkeypatch, rng):
+    grown, grow = [], starts.RankOneStarts._continuation
+    monkeypatch.setattr(
+        starts.RankOneStarts, "_continuation", lambda *a: grown.append(1) or grow(*a)
+    )
+    X = normal(rng, 450, 100) * np.exp(spread * rng.standard_normal((450, 1)))
+    x = np.r_[normal(rng, 3), np.zeros(97)]
+    est = QuadraticInverseRegressor(1e-3, n_init=1).fit(X, np.abs(X @ x) ** 2)
+    assert error(est.coef_, x) < 1e-3
+    assert bool(grown) == is_grown

@@ -75,3 +75,11 @@ def test_a_ridge_is_a_sum_of_squares_too(spread, theta, hessians, rng):
 
     best = least_squares(residuals, est.coef_, jacobian, method="lm")
     assert est.objective_ == pytest.approx(best.cost, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The fit is no better")
+def test_a_ridge_that_leaves_zero_in_tiny_units(rng):
+    X = rng.standard_normal((480, 80))
+    y, weights = counts(X, rng)[0], np.full(480, 1e-30)
+    est = QuadraticInverseRegressor(1e-20, penalty="l2").fit(X, y, weights)
+    assert not est.coef_.any()

@@ -55,14 +55,6 @@ def rescaled(x: Array, q: Array, y: Array, weights: Array) -> Array:
     return x * math.sqrt(inner(weights, np.abs(y)) / size) if size > 0 else x
 
 
-def has_enough(model: RankOne, count: int) -> bool:
-    """Tell whether so many rows mostly lead a random x to a dense signal.
-
-    Complex ones need fewer than ``PLENTY``: a phase can turn where a sign must jump.
-    """
-    return count >= (PLENTY - model.design.is_complex) * model.n_real
-
-
 def is_uneven(rows: Array) -> bool:
     """Tell whether rows of these squared lengths differ by more than chance."""
     return bool(rows.max(initial=0) > EVEN_NORMS**2 * rows.min(initial=math.inf))
@@ -98,6 +90,15 @@ class Frame:
     def is_ample(self) -> bool:
         """Whether there are plenty of rows."""
         return self.count >= PLENTY * self.model.n_real
+
+    @property
+    def has_enough(self) -> bool:
+        """Whether the rows mostly lead a random x to a dense signal.
+
+        Even, complex ones need fewer, as a phase can turn where a sign must jump.
+        """
+        is_kind = self.model.design.is_complex and not self.is_uneven
+        return self.is_ample or (is_kind and self.count >= 2 * self.model.n_real)
 
     def faint_power(self, y: Array, reference: Array | None = None) -> float:
         """Return the power under which these rows deserve less than a full say."""

@@ -53,7 +53,7 @@ def geometry(
         optimality,
         settings.tol,
     )
-    if not (ridge and may_learn):
+    if ridge is None or not may_learn:
         return switch
     is_penalised = ridge.has_l2 or loss.term.smooth is not None
     return Secants(switch, None if is_penalised else whitening, ridge)
@@ -90,7 +90,8 @@ class FirstOrder:
         extra = np.zeros_like(diagonal)
         self.loss.term.add_curvature(extra, point.x)
         if not self.is_quartic:
-            return DiagonalKernel(diagonal + extra)
+            diagonal += extra  # which can underflow at x = 0
+            return DiagonalKernel(diagonal if diagonal.min() > 0 else self.power)
         # Scale the norm so that h has about f's curvature here, and L is near 1.
         square = float(abs2(point.x) @ diagonal) ** 0.5
         if not square > 0:

@@ -13,7 +13,7 @@ from ..._storage.anchored import Anchored
 from ..._storage.dense import Dense
 from ..._storage.sparse import Sparse
 from ..newton import FEW_UNKNOWNS
-from .frame import PLENTY, Frame, Start, has_enough, random_vector, rescaled
+from .frame import PLENTY, Frame, Start, random_vector, rescaled
 from .general_starts import general_starts
 from .measurements import General, Measurements, RankOne
 from .starts import RankOneStarts
@@ -133,7 +133,7 @@ class Plan:
         if not is_sparse:
             yield from dense
         sparse = starts.sparse(self.most_entries)
-        if has_enough(frame.model, self.n_measurements):
+        if self.is_ample or frame.has_enough:
             yield from chain(islice(dense, 2), islice(sparse, 3), dense)
         yield from islice(sparse, 5)
         if self.n_measurements > model.n_real:

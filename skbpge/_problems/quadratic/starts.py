@@ -9,10 +9,10 @@ from itertools import count
 import numpy as np
 
 from ..._numeric import TINY, Array, abs2, inner
-from ..._storage.implicit import PROBES
+from ..._storage.implicit import PROBES, Implicit
 from ...engine import DiagonalKernel, Result
 from ...engine._convex import Net
-from .frame import Frame, Start, has_enough, random_vector
+from .frame import Frame, Start, random_vector
 from .messages import passed_messages
 from .photons import gaussian_evenness, quantum
 from .projections import in_turn
@@ -101,7 +101,7 @@ class RankOneStarts(RoughFits):
         frame, model, design = self.frame, self.model, self.model.design
         # On real rows, no step would leave the reals.
         can_turn = design.is_complex or not model.is_complex
-        is_fit = has_enough(model, frame.count) and can_turn and self.mean > 0
+        is_fit = frame.has_enough and can_turn and self.mean > 0
         if not (is_fit and frame.blocks):
             return
         spread = 1 - self.evenness
@@ -109,7 +109,8 @@ class RankOneStarts(RoughFits):
         # In dim light, x may be near the signal and yet leave twice as much.
         most = 2 * found if frame.is_ample else found
         # A second run ends where the first did, and so confirms it without a fit.
-        for _ in range(2):
+        # With few rows both can be wrong, unless an operator vouches for its blocks.
+        for _ in range(2 if frame.is_ample or isinstance(design, Implicit) else 1):
             x, miss = self._projected(found)
             # Where links are weak, a group with the wrong sign leaves as much as noise.
             if miss > most or (miss > FAIR * spread and frame.links):
@@ -220,9 +221,7 @@ class RankOneStarts(RoughFits):
         level = self.mean * frame.rows
         values = 1 - level / np.maximum(self.y, level / (1 - LOWEST_WEIGHT) + TINY)
         steps = 2.4 * SPECTRAL_EFFORT
-        # The steps that Gaussian rows need; others have eigenvalues closer together.
-        is_plain = frame.is_ample and self.looks_gaussian and not frame.links
-        if frame.is_large or is_plain:
+        if frame.is_large:
             spare = max(frame.count / model.n_real - 1, 0.1)
             steps = min(SPECTRAL_EFFORT / spare * math.log(model.n_real + 1) / 6, steps)
         steps = max(math.ceil(steps), 5)
