@@ -80,7 +80,8 @@ class CodedDiffraction(Operator):
         Those overlaps are the spectrum of the masks' product. Its power is speckle
         then, whose mean square is twice its squared mean; defocus gives more, or less.
         """
-        masks = self.masks / (np.abs(self.masks).max() or 1.0)
+        masks: Array = self.masks
+        masks = masks / (np.abs(masks).max() or 1.0)
         power = abs2(fft.fftn(masks * np.roll(masks, 1, 0).conj(), axes=self._axes))
         power = double(power).reshape(len(masks), -1)
         chance = np.sum(power.mean(axis=1) ** 2)

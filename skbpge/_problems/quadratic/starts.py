@@ -101,16 +101,14 @@ class RankOneStarts(RoughFits):
         frame, model, design = self.frame, self.model, self.model.design
         # On real rows, no step would leave the reals.
         can_turn = design.is_complex or not model.is_complex
-        is_fit = frame.has_enough and can_turn and self.mean > 0
-        if not (is_fit and frame.blocks):
+        if not (frame.has_enough and can_turn and self.mean > 0 and frame.blocks):
             return
         spread = 1 - self.evenness
         found = FOUND * spread
         # In dim light, x may be near the signal and yet leave twice as much.
         most = 2 * found if frame.is_ample else found
         # A second run ends where the first did, and so confirms it without a fit.
-        # With few rows both can be wrong, unless an operator vouches for its blocks.
-        for _ in range(2 if frame.is_ample or isinstance(design, Implicit) else 1):
+        for _ in range(2):
             x, miss = self._projected(found)
             # Where links are weak, a group with the wrong sign leaves as much as noise.
             if miss > most or (miss > FAIR * spread and frame.links):
@@ -122,6 +120,9 @@ class RankOneStarts(RoughFits):
 
     def _needs_rough_fit(self) -> bool:
         """Tell whether Kaczmarz's end may be too far off for the loss itself."""
+        # Few rows can be too alike, unless an operator has vouched for its blocks.
+        if not (self.frame.is_ample or isinstance(self.model.design, Implicit)):
+            return True
         rows = self.frame.rows
         if self.is_rugged or np.mean(rows**2) > UNLIKE * rows.mean() ** 2:
             return True
