@@ -309,8 +309,8 @@ class Poisson(Likelihood):
 class Photons(Poisson):
     """The same of intensities, where no step is barred.
 
-    A field may pass close to zero on its way to another phase or sign. Among many
-    rows one always does, and would hold up all the others.
+    A field may pass close to zero on its way to another phase or sign. A bar on one
+    such row would shorten the steps of all the others.
     """
 
     def is_barred(self, s: Array, base: Array) -> Any:

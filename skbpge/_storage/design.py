@@ -22,9 +22,9 @@ ROW_SHARE = 0.6
 
 
 class Subset(NamedTuple):
-    """Some rows of a real X, and the products with them."""
+    """Some rows of X, and the products with them."""
 
-    rows: Array
+    rows: Any  # an array of indices, or a slice
     forward: Callable[[Array], Array]
     adjoint: Callable[[Array], Array]
 

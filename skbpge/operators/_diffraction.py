@@ -67,12 +67,12 @@ class CodedDiffraction(Operator):
         return fields.sum(axis=0).ravel()
 
     def _exposures(self, count: int, single: bool) -> list[Operator]:
-        if not self._is_random():
+        # A subclass may have other rows.
+        if type(self) is not CodedDiffraction or not self._is_random():
             return [self]
         masks = self.masks.astype(np.complex64 if single else np.complex128, copy=False)
-        return list(
-            map(CodedDiffraction, np.array_split(masks, min(count, len(masks))))
-        )
+        runs = np.array_split(masks, min(count, len(masks)))
+        return [CodedDiffraction(run) for run in runs]
 
     def _is_random(self) -> bool:
         """Tell whether the rows of successive masks overlap as if by chance.

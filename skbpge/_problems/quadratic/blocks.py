@@ -2,47 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numeric import Array
 from ..._storage.bands import run_of
+from ..._storage.design import Subset
 from ...operators._linear import Operator
 
 # Rows of a block, unless the unknowns are many: fewer gain little, and cost calls.
 HEIGHT = 256
 
 
-class Block(NamedTuple):
-    """Some consecutive rows, and the products with them."""
-
-    rows: slice
-    forward: Callable[[Array], Array]
-    adjoint: Callable[[Array], Array]
-
-
 class Blocks(NamedTuple):
     """All the rows in several blocks, whose products take and give ``dtype``."""
 
     dtype: np.dtype[Any]
-    parts: list[Block]
+    parts: list[Subset]
 
     @classmethod
     def of_matrix(cls, matrix: Any, n_real: int) -> Blocks:
         """Cut up an array or a CSR matrix, where it lies."""
 
-        def block(rows: slice) -> Block:
+        def block(rows: slice) -> Subset:
             part, back = run_of(matrix, rows)
-            return Block(rows, part.__matmul__, lambda v: (back @ v.conj()).conj())
+            return Subset(rows, part.__matmul__, lambda v: (back @ v.conj()).conj())
 
-        m = matrix.shape[0]
-        count = _count(m, n_real)
-        return cls(
-            matrix.dtype, [*map(block, _runs(m * k // count for k in range(count + 1)))]
-        )
+        count = _count(m := matrix.shape[0], n_real)
+        runs = _runs(m * k // count for k in range(count + 1))
+        return cls(matrix.dtype, [block(rows) for rows in runs])
 
     @classmethod
     def of_operator(cls, operator: Operator, n_real: int, single: bool) -> Blocks:
@@ -50,7 +40,7 @@ class Blocks(NamedTuple):
         own = operator._exposures(_count(operator.shape[0], n_real), single)
         runs = _runs(accumulate((part.shape[0] for part in own), initial=0))
         parts = [
-            Block(rows, part._matvec, part._rmatvec)
+            Subset(rows, part._matvec, part._rmatvec)
             for rows, part in zip(runs, own, strict=True)
         ]
         return cls(own[0].dtype, parts)

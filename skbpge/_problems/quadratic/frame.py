@@ -97,8 +97,8 @@ class Frame:
 
         Even, complex ones need fewer, as a phase can turn where a sign must jump.
         """
-        is_kind = self.model.design.is_complex and not self.is_uneven
-        return self.is_ample or (is_kind and self.count >= 2 * self.model.n_real)
+        is_easy = self.model.design.is_complex and not self.is_uneven
+        return self.is_ample or (is_easy and self.count >= 2 * self.model.n_real)
 
     def faint_power(self, y: Array, reference: Array | None = None) -> float:
         """Return the power under which these rows deserve less than a full say."""
