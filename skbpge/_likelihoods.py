@@ -186,7 +186,9 @@ class Poisson(Likelihood):
     """Σ w KL(y, exposure · s + background), with KL(y, μ) = y log(y/μ) + μ − y.
 
     KL is homogeneous, so an exposure is held as a weight on the rate y / exposure.
-    With ``is_cautious``, no step may take a mean close to zero at once.
+    With ``is_cautious``, no step may take a mean close to zero at once. That is not for
+    intensities: a field may pass close to zero on its way to another phase or sign, and
+    a bar on one such row would shorten the steps of all the others.
     """
 
     needs_positive, chi_squared = True, 2.0
@@ -198,7 +200,7 @@ class Poisson(Likelihood):
         background: Array | float = 0.0,
         exposure: Array | None = None,
         *,
-        is_cautious: bool = True,
+        is_cautious: bool = False,
     ) -> None:
         self.counts = y if weights.min() == weights.max() == 1 else weights * y
         self.constant = 0.0
@@ -306,20 +308,9 @@ class Poisson(Likelihood):
         return self._size * np.log(kappa) - explained * (1 - 1 / kappa)
 
 
-class Photons(Poisson):
-    """The same of intensities, where no step is barred.
-
-    A field may pass close to zero on its way to another phase or sign. A bar on one
-    such row would shorten the steps of all the others.
-    """
-
-    def is_barred(self, s: Array, base: Array) -> Any:
-        return False
-
-
 # The quadratic estimator's ``loss``.
 LIKELIHOODS: dict[str, type[Likelihood]] = {
     "intensity": Intensity,
     "amplitude": Amplitude,
-    "poisson": Photons,
+    "poisson": Poisson,
 }

@@ -145,7 +145,7 @@ def accbpg(problem, finish):
     )
 
 
-def back(X, v):
+def adjoint_times(X, v):
     """Return Xᴴv, without a copy of X."""
     return X.rmatvec(v) if isinstance(X, LinearOperator) else (v.conj() @ X).conj()
 
@@ -158,7 +158,7 @@ def spectral_start(X, y):
     basis[0] /= np.linalg.norm(basis[0])
     images = []
     for _ in range(int(np.clip(100 * d / m, 6, 60))):
-        images.append(back(X, weights * (X @ basis[-1])))
+        images.append(adjoint_times(X, weights * (X @ basis[-1])))
         Q = np.array(basis)
         v = images[-1] - (Q.conj() @ images[-1]) @ Q
         basis.append(v / np.linalg.norm(v))
@@ -183,7 +183,7 @@ def lbfgsb_quadratic(problem, finish, amplitude=False):
             value, slope = 0.5 * ((root - target) ** 2).sum(), 1 - target / root
         else:
             value, slope = 0.25 * ((q - y) ** 2).sum(), q - y
-        return value, scale * back(X, slope * z).view(float)
+        return value, scale * adjoint_times(X, slope * z).view(float)
 
     u0 = x0.view(float) / scale
     minimize(function, u0, jac=True, method="L-BFGS-B", options=NEVER_STOP)

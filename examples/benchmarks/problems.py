@@ -230,7 +230,7 @@ def coded(count, name, n, is_octanary, photons, seed):
     """A complex picture behind random masks; exact, or with so many photons a pixel."""
     rng, shape = np.random.default_rng(seed), (count, n, n)
     masks = np.exp(2j * np.pi * rng.random(shape))
-    if is_octanary:  # as in Candès, Li and Soltanolkotabi
+    if is_octanary:
         sizes = np.where(rng.random(shape) < 0.8, 0.5, 3.0) ** 0.5
         masks = sizes * 1j ** rng.integers(4, size=shape)
     X = CodedDiffraction(n * masks)  # entries of mean square 1, as the peer assumes

@@ -218,7 +218,7 @@ def _shrink(v: Array, threshold: float | Array) -> Array:
     return v * (np.maximum(size - threshold, 0.0) / np.maximum(size, TINY))
 
 
-def as_ridge(g: Convex) -> Net | None:
+def as_ridge(g: object) -> Net | None:
     """Return g as a net if it is a quadratic form, which may be zero."""
     net = closed_form(g)
     return None if net is None or net.nonnegative or net.has_l1 else net

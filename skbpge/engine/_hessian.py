@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._numeric import EPS, TINY, Array, as_real, inner
-from ._convex import ZERO, Convex, closed_form, is_separable, restricted
+from ._convex import ZERO, Convex, as_ridge, closed_form, is_separable, restricted
 from ._diagonal import DiagonalKernel
 from ._kernels import ModelKernel
 from ._loss import Loss, Point
@@ -62,7 +62,7 @@ class HessianKernel(ModelKernel):
     ) -> Array | None:
         """Solve the step by factorisations, where g and the matrix allow it."""
         net, matrix, slope = closed_form(g), self.matrix, gradient
-        is_smooth = net is not None and not (net.nonnegative or net.has_l1)
+        is_smooth = as_ridge(net) is not None
         if not is_smooth and (y.dtype.kind == "c" or sparse.issparse(matrix)):
             return None
         if net is None:

@@ -144,7 +144,7 @@ class PoissonProblem:
         price = X.sums + self._surcharge(g, signal)
         y, background = map(batch.as_columns, self.resolvable(task))
         exposure = None if self.exposure is None else self.exposure[:, None]
-        rows = Poisson(y, self.weights[:, None], background, exposure)
+        rows = Poisson(y, self.weights[:, None], background, exposure, is_cautious=True)
         return PoissonBatch(X, rows, g, signal / (len(price) * price), price), left_out
 
     def _solve_batch(self, task: Task, term: Term, settings: Settings) -> Solutions:
