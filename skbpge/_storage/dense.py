@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import platform
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import iadd
 from typing import Any
 
@@ -23,6 +24,21 @@ from .design import (
 
 # Terms summed in single precision at a time: more lose digits, fewer need more calls.
 SINGLE_TERMS = 4096
+# Whether BLAS takes a strided result at full speed; elsewhere it may lose its SIMD.
+MAY_STRIDE = platform.machine().lower() in ("x86_64", "amd64")
+
+
+def times(matrix: Array, v: Array) -> Array:
+    """Return ``matrix @ v``, up to three times as fast for a tall X's adjoint.
+
+    OpenBLAS's threads add to a contiguous result over and over, and so fight for the
+    cache lines between their parts. A strided one they sum in buffers of their own.
+    """
+    is_short = matrix.size >= CALL_COST and len(matrix) < len(v)
+    if not (MAY_STRIDE and is_short and matrix.strides[0] < matrix.strides[1]):
+        return matrix @ v
+    result = np.empty((len(matrix), 2), np.result_type(matrix, v))[:, 0]
+    return np.matmul(matrix, v, out=result).copy()
 
 
 def apply(product: Callable[[Array], Array], v: Array, dtype: np.dtype[Any]) -> Array:
@@ -64,11 +80,10 @@ class Dense(Design):
 
     def _times(self, matrix: Array, v: Array) -> Array:
         if self.eps == EPS:
-            return apply(matrix.__matmul__, v, matrix.dtype)
+            return apply(partial(times, matrix), v, matrix.dtype)
         spans = (slice(k, k + SINGLE_TERMS) for k in range(0, len(v), SINGLE_TERMS))
-        return reduce(
-            iadd, (apply(matrix[:, s].__matmul__, v[s], matrix.dtype) for s in spans)
-        )
+        parts = (apply(partial(times, matrix[:, s]), v[s], matrix.dtype) for s in spans)
+        return reduce(iadd, parts)
 
     def exact(self) -> Design:
         from .blocked import Mapped  # which is built on this class
