@@ -87,6 +87,11 @@ class Design(ABC):
         """The share of a product that may be rounding error, of either kind."""
         return 8 * self.eps + self.noise
 
+    @property
+    def bare(self) -> Design:
+        """X without the column of an intercept."""
+        return self
+
     def forward_all(self, x: Array) -> Array:
         """Return Xx for each row of x, as rows."""
         return np.array([self.forward(row) for row in x])
@@ -217,6 +222,10 @@ class WithIntercept(Swept):
         self.cost, self.stored, self.on_disk = base.cost, base.stored, base.on_disk
         self.eps, self.noise, self.is_remote = base.eps, base.noise, base.is_remote
         self.may_round, self.has_row_gram = base.may_round, base.has_row_gram
+
+    @property
+    def bare(self) -> Design:
+        return self.base
 
     @cached_property
     def _exact_base(self) -> Design:

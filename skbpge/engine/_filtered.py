@@ -64,6 +64,8 @@ class FilteredKernel(ModelKernel):
     ) -> None:
         self.blur, self.scale, self.damping = blur, scale, damping
         self.live, self.state = live, state
+        # Where the last step began, and the gradient there.
+        self.origin: tuple[Array, Array]
         # The last step that was solved for: its ends, its curvatures and its size.
         self.solved: tuple[Array, Array, Array, float] | None = None
 
@@ -86,6 +88,7 @@ class FilteredKernel(ModelKernel):
             # Shortening a failed step is far cheaper than solving anew.
             end, _, _, longer = self.solved
             return np.maximum(y + (size / longer) * (end - y), 0.0)
+        self.origin = y, gradient
         slope, ridge = size * g.slope(y, gradient), size * g.l2
         x = start = np.maximum(y, 0.0)
 

@@ -53,8 +53,7 @@ class Filtered:
     def __init__(self, program: Program, stencil: Stencil, tol: float) -> None:
         self.program, self.stencil, self.trust = program, stencil, Trust(tol)
         self.step = 0
-        # The last kernel, with the x and the gradient that it was given.
-        self._last: tuple[FilteredKernel, Array, Array] | None = None
+        self._last: FilteredKernel | None = None
 
     @cached_property
     def blur(self) -> Filter:
@@ -69,9 +68,9 @@ class Filtered:
         return self.program.is_resolved & (self.blur.gain > 0)
 
     def __call__(self, point: Point) -> Kernel | None:
-        if self._last:
-            self._judge(point, *self._last)
-        last, self._last = self._last and self._last[0], None
+        last, self._last = self._last, None
+        if last:
+            self._judge(point, last)
         if self.trust.is_lost:
             return None
         step, self.step = self.step, self.step + 1
@@ -83,13 +82,12 @@ class Filtered:
         x, gradient, g = point.x, point.gradient, self.program.g
         state = last.state if last else Splitting.at(x, gradient, g, self.live)
         h = FilteredKernel(self.blur, scale, self.damping.values(), self.live, state)
-        self._last = h, x, gradient
+        self._last = h
         return h
 
-    def _judge(
-        self, point: Point, h: FilteredKernel, x: Array, gradient: Array
-    ) -> None:
+    def _judge(self, point: Point, h: FilteredKernel) -> None:
         """Compare the curvature met in the last step with the model's."""
+        x, gradient = h.origin
         move = point.x - x
         met, own = (point.gradient - gradient) * move, h.curvatures(point.x, x)
         trial = self.damping.adapt(met, own, (h.scale * move) ** 2)

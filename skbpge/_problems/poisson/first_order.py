@@ -27,6 +27,9 @@ LEAST_CURVATURE = 1e-3
 # A mean far above its count is flat now, but steep where it is heading. So the count
 # is taken to be at least this share of it: more is safer, and shortens steps.
 LEAST_COUNT = 0.3
+# Beside a scan an intercept counts as this many times as stiff as it is, since it and
+# the image's level step together: less shortens all steps, and more its own.
+CROWDING = 4.0
 
 
 def lifted(program: Program, x: Array, factor: float = 1.0) -> tuple[Array, float]:
@@ -153,6 +156,8 @@ class Nested:
         self.program, self.rays = program, rays
         self._steps_to_refit, self._factor = 0, 1.0
         self._curvature: Array
+        design = program.loss.design
+        self._is_pixel = np.arange(design.shape[1]) < design.bare.shape[1]
 
     def __call__(self, point: Point, constant: float) -> Kernel:
         self._steps_to_refit -= 1
@@ -164,7 +169,7 @@ class Nested:
         diagonal = self._curvature.copy()
         self.program.loss.term.add_curvature(diagonal, point.x)
         newton.check_curvature(diagonal)
-        scale = np.sqrt(self._factor * self._curvature)
+        scale = np.sqrt(self._factor * self._curvature) * self._is_pixel
         return NestedKernel(self._factor * diagonal, self.rays.tree, scale)
 
     def moved(self, program: Program, source: Array | None) -> Nested:
@@ -176,12 +181,13 @@ class Nested:
 
     def _fitted(self, point: Point) -> Array:
         """Return the Hessian's diagonal, in the scale that the tree needs."""
-        program = self.program
+        program, is_pixel = self.program, self._is_pixel
         bend = safe_curvature(program.loss.likelihood, point.z)
         sums = program.loss.sweep(point, bend)[0] / self.rays.entries
-        sums = np.maximum(sums, LEAST_CURVATURE * sums.mean())
+        sums = np.maximum(sums, LEAST_CURVATURE * sums[is_pixel].mean())
         diagonal = sums * self.rays.entries**2
-        model = self.rays.tree.square(np.sqrt(diagonal) * program.unit)
+        model = self.rays.tree.square(np.sqrt(diagonal) * program.unit * is_pixel)
         top = inner(bend * program.image, program.image)
         # Moves across the squares' borders meet about twice the curvature it shows.
-        return diagonal * (2 * top / (model + TINY)) + TINY**0.5
+        diagonal *= 2 * top / (model + TINY)
+        return np.where(is_pixel, diagonal, CROWDING * bend.sum()) + TINY**0.5

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .entropic import Entropic
 from .first_order import Diagonal, Nested
 from .gram import Grams
 from .hessian import Hessian
+from .intercept import Bordered, is_beside_blur
 from .mesh import Mesh
 from .pace import has_settled, is_falling, is_slow
 from .program import Program
@@ -36,6 +38,8 @@ SCORING_STEPS = 2
 # The damping from which Newton's steps take over in a valley: with more they move too
 # little to show that it goes on, and with less they pivot for long.
 VALLEY_DAMPING = 1e-5
+
+FirstOrder = Diagonal | Nested | Sharpening | Bordered
 
 
 class LiveBurgKernel(BurgKernel):
@@ -54,7 +58,7 @@ class LiveBurgKernel(BurgKernel):
 class Geometry(newton.Switch):
     """Supplies each step's kernel: diagonal, Hessian, or one and then the other."""
 
-    first_order: Diagonal | Nested | Sharpening
+    first_order: FirstOrder
     newton: Hessian
     valleys: Valleys
     # Whether the program has only some columns or digits, and would waste a Hessian.
@@ -113,7 +117,8 @@ class Geometry(newton.Switch):
                 cost = wide_threshold(design, free)
             else:
                 cost = newton.threshold(design, free, worth, newton.PIVOTS)
-            steps = first_order.patience if isinstance(first_order, Sharpening) else 0
+            own = first_order.own if isinstance(first_order, Bordered) else first_order
+            steps = own.patience if isinstance(own, Sharpening) else 0
             return max(cost, steps * newton.iteration_cost(design))
 
         first_order = _first_order(settings, program)
@@ -203,13 +208,14 @@ class Geometry(newton.Switch):
         return twin
 
 
-def _first_order(
-    settings: Settings, program: Program
-) -> Diagonal | Nested | Sharpening:
+def _first_order(settings: Settings, program: Program) -> FirstOrder:
     """Return the first-order kernels that suit X and the penalty."""
     design, term = program.loss.design, program.loss.term
     is_chain = settings.kernel == "auto" and term.is_chain
     is_entropy = type(term.penalty) is Entropy
+    is_ours = term.is_net or is_entropy or term.mesh
+    if settings.is_automatic and is_ours and is_beside_blur(program):
+        return Bordered(program, partial(_first_order, settings))
     # A user's penalty may have kinks, among which their step is slow to find.
     may_deflate = term.is_net or is_chain or is_entropy
     learns_from = None

@@ -20,6 +20,7 @@ from ..term import Term, projected
 from .batch import LiveMatrix, PoissonBatch, columns_at_once, fewest_columns
 from .certificate import dual_gap
 from .geometry import LiveBurgKernel
+from .intercept import is_needless
 from .program import PoissonLoss, Program
 from .rays import Rays, rays_of
 from .shaping import SHARED_STEPS, SHARERS, batch_start, shares_start
@@ -201,7 +202,10 @@ class PoissonProblem:
     @cached_property
     def _rays(self) -> Rays | None:
         weights = self.weights * (1.0 if self.exposure is None else self.exposure)
-        return rays_of(self.design, weights, self.sums)
+        rays = rays_of(self.design.bare, weights, self.seen)
+        if rays and len(self.sums) > self.n_features:  # the intercept needs a leaf
+            return rays.on(np.r_[: self.n_features, 0])
+        return rays
 
     @cached_property
     def _shares(self) -> Array | float:
@@ -270,11 +274,12 @@ class PoissonProblem:
     def start(self, task: Task, program: Program, is_burg: bool) -> Point:
         """Return the task's start or the default one, inside the domains of f and g."""
         loss, unit, live = program.loss, program.unit, program.unit > 0
-        if task.start is None and isinstance(program.g, Net):
+        has_no_use = not is_burg and is_needless(program)
+        if task.start is None and isinstance(program.g, Net) and not has_no_use:
             return Point(loss, unit, program.image)
-        x = unit if task.start is None else np.where(live, task.start, 0.0)
-        if len(x) > self.n_features and not task.is_warm:
-            x[-1] = unit[-1]  # init has no say in the intercept
+        x = unit.copy() if task.start is None else np.where(live, task.start, 0.0)
+        if len(x) > self.n_features and not task.is_warm:  # init has no say in it
+            x[-1] = 0.0 if has_no_use else unit[-1]
         if is_burg and not (task.is_warm or x[live].all()):
             raise ValueError(
                 "init must be strictly positive for Burg's kernel, which "

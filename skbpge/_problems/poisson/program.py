@@ -77,7 +77,7 @@ class PoissonLoss(PenalisedLoss):
             return own
         # An FFT spreads the bright rows' error over the faint, whose slope is about 1.
         # It does so too for a bright margin that hardly reaches the frame.
-        unseen = self._gain * norm(point.x) if self.design.is_local else 0.0
+        unseen = self._gain * norm(point.x) if self.design.bare.is_local else 0.0
         return own + noise * max(self._brightness, unseen)
 
     @cached_property
@@ -86,7 +86,7 @@ class PoissonLoss(PenalisedLoss):
 
     @cached_property
     def _gain(self) -> float:
-        return float(self.design.adjoint(self.likelihood.weights).max())
+        return float(self.design.bare.adjoint(self.likelihood.weights).max())
 
     def reach(self, previous: Point, current: Point) -> float:
         return self.likelihood.reach(previous.z, current.z)
@@ -132,9 +132,9 @@ class Program:
     @cached_property
     def is_resolved(self) -> Array:
         """Whether each column stands clear of an FFT's round-off, were x to grow."""
-        design = self.loss.design
+        design = self.loss.design.bare
         share = FAINTEST if design.is_local and design.noise else 0.0
-        return self.sums > share * self.sums.max()
+        return self.sums > share * self.sums[: design.shape[1]].max()
 
     def slopes(self, point: Point) -> Array:
         """Return the objective's least slope in each unknown, over its price."""

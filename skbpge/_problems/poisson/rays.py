@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._costs import CALL_COST
 from ..._numeric import SAMPLE, Array, inner
-from ..._storage import Design, WithIntercept
+from ..._storage import Design
 from ..._storage.dense import Dense
 from ...engine._nested import Tree
 
@@ -37,7 +37,7 @@ class Rays:
 
 def rays_of(design: Design, weights: Array, sums: Array) -> Rays | None:
     """Return the model, if products bear it out. ``sums`` is Xᵀ ``weights``."""
-    is_other = design.is_local or isinstance(design, Dense | WithIntercept)
+    is_other = design.is_local or isinstance(design, Dense)
     if is_other or design.is_remote or design.on_disk or design.cost < CALL_COST:
         return None
     live, divisor = sums > 0, sums + (sums == 0)

@@ -14,11 +14,11 @@ from ..._costs import CALL_COST
 from ...engine import Extrapolation, Point, Result
 from ...engine._driver import Driver
 from ...engine._iteration import Position, iterate
-from ...engine._rules import Backtracking
 from ...engine._stopping import StallDetector
 from ..base import Settings
 from ..newton import next_refit
 from .geometry import Geometry
+from .intercept import Levelling
 from .lead import lead
 from .pace import is_long, is_racing, needs_digits
 from .parts import Part, chosen
@@ -87,7 +87,7 @@ def _rounds(
     settings: Settings,
 ) -> tuple[Position, Geometry, str]:
     """Run the engine on one part after another, and end on the whole program."""
-    rule, whole = Backtracking(settings.adaptive_step()), Part.whole(program)
+    rule, whole = Levelling(settings.adaptive_step()), Part.whole(program)
     may_cut = has_zeros(program) and program.loss.design.cost >= CALL_COST
     has_momentum = settings.extrapolation.rho >= Extrapolation.rho
     part, may_round = whole, False
