@@ -61,7 +61,11 @@ class Grams:
 
     def moved(self, program: Program) -> Grams:
         """Start again on other columns, or in another precision."""
-        return Grams(program, 0, self.is_thrifty)
+        twin = Grams(program, 0, self.is_thrifty)
+        is_same = program.loss.design.shape == self.program.loss.design.shape
+        if is_same and self._kept and self.sample:  # which is in double precision
+            twin.sample, twin._kept, twin._may_save = self.sample, self._kept, True
+        return twin
 
     def at(self, point: Point, constant: float) -> tuple[Array, Array | None]:
         """Return a new array for the step from a point, and its columns if not all."""

@@ -111,7 +111,9 @@ class Search:
                     tried.add(start.x, result)
                 spent += result.n_iter * cost
                 if result.stop_reason == "callback":
-                    return result
+                    if best is None or result.objective <= best.objective:
+                        return result
+                    return replace(best, stop_reason="callback")
                 # Zero traps many starts, so two that end there prove nothing.
                 is_trapped = self.is_trapped(result)
                 n_trapped += is_trapped
