@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from helpers import numerical_gradient
@@ -188,3 +190,10 @@ def test_descent_keeps_its_factor_while_few_entries_leave(monkeypatch, rng):
     gradient = slope + matrix @ (x - y)
     assert_allclose(np.minimum(x, gradient), 0, atol=1e-7)
     assert 3 * calls.count("cholesky") < calls.count("_best_projection")
+
+
+def test_a_hessian_kernel_pickles_before_its_first_step(rng):
+    kernel, (y, gradient) = HessianKernel(H), rng.standard_normal((2, len(H)))
+    twin = pickle.loads(pickle.dumps(kernel))
+    expected = y - np.linalg.solve(H, gradient)
+    assert_allclose(twin.step(y, gradient, 1.0, ElasticNet()), expected)

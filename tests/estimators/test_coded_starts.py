@@ -44,6 +44,16 @@ def test_the_blocks_of_an_operator_are_its_rows(shape, single, rng):
         assert forward(x).dtype == (np.complex64 if single else np.complex128)
 
 
+def test_a_subclass_is_not_cut_into_plain_exposures(rng):
+    class Shifted(CodedDiffraction):
+        def _matvec(self, x):
+            return np.roll(super()._matvec(x), 1)
+
+    X, x = Shifted(phases(rng, 5, 20, 20)), normal(rng, 400)
+    parts = Blocks.of_operator(X, 800, False).parts
+    assert_allclose(np.concatenate([part.forward(x) for part in parts]), X @ x)
+
+
 @pytest.mark.parametrize("unit", [1e-40, 1, 1e40])
 @pytest.mark.parametrize(
     ("count", "field"), [(4, "complex"), (9, "complex"), (3, "real")]

@@ -52,6 +52,16 @@ def test_a_sample_that_misses_a_column_gives_way(kind, heights, rng):
     assert heights[-1] == len(X)
 
 
+def test_a_float32_X_ends_on_its_sample_too(heights, rng):
+    X, x = tall(rng)
+    X = X.astype(np.float32)
+    y = rng.poisson(X @ x + 3)
+    est = PoissonInverseRegressor().fit(X, y)
+    best, _ = poisson_optimum(X.astype(float), y)
+    assert est.objective_ == pytest.approx(best, rel=1e-8)
+    assert max(heights) < len(X) / 2
+
+
 def test_one_slow_residual_does_not_bring_in_all_the_rows(heights):
     X, y, _ = make_poisson_inverse(57457, 38, scale=875, random_state=8)
     est = PoissonInverseRegressor().fit(X, y)

@@ -202,6 +202,20 @@ def test_no_run_follows_a_second_try_that_the_callback_stopped(monkeypatch):
     assert len(steps) == search.TRIAL + 1
 
 
+def test_a_callback_that_stops_a_later_start_loses_no_better_fit():
+    X, y, _ = make_quadratic_inverse(200, 20, density=1, random_state=0)
+    settings, firsts = {"init": "random", "random_state": 0}, []
+
+    def stop(state):
+        firsts.append(state.n_iter == 1)
+        return sum(firsts) == 2
+
+    first = QuadraticInverseRegressor(n_init=1, **settings).fit(X, y)
+    est = QuadraticInverseRegressor(n_init=3, callback=stop, **settings).fit(X, y)
+    assert est.stop_reason_ == "callback"
+    assert est.objective_ == first.objective_
+
+
 def test_zero_is_kept_only_if_no_start_beats_it():
     X, y, x = make_quadratic_inverse(100, 20, density=0.2, random_state=0)
     est = QuadraticInverseRegressor(1e6, warm_start=True).fit(X, y)

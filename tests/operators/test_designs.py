@@ -72,3 +72,15 @@ def test_quadratic_forms_use_the_hermitian_part(convert, rng):
     assert_allclose(forms[[4, 3, 0, 4], ...](x), expected[[4, 3, 0, 4]])
     hermitian = (A + A.conj().transpose(0, 2, 1)) / 2
     assert_allclose(forms._stack.norms(), np.linalg.norm(hermitian, 2, axis=(1, 2)))
+
+
+@pytest.mark.parametrize("dtype", ["f", "d", "F", "D"])
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("shape", [(9000, 110), (110, 9000)])
+def test_long_sums_with_short_results(shape, order, dtype, rng):
+    entries = rng.random(shape) * (1 + 2j if dtype.isupper() else 1)
+    matrix = np.array(entries, dtype, order=order)
+    design, v, x = to_model(matrix, quadratic=True), *map(rng.random, shape)
+    close = 1e-5 if dtype in "fF" else 1e-12
+    assert_allclose(design.forward(x), (matrix * x).sum(axis=1), rtol=close)
+    assert_allclose(design.adjoint(v), (matrix.conj().T * v).sum(axis=1), rtol=close)
