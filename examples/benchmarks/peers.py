@@ -19,7 +19,11 @@ from skbpge.penalties import Entropy
 NEVER_STOP = {"ftol": 0, "gtol": 0, "maxiter": 10**7, "maxfun": 10**7}
 
 
-def products(X):
+def products(X, fit_intercept=False):
+    """Return the products with X, and with a last column of ones if asked."""
+    if fit_intercept:
+        forward, adjoint = products(X)
+        return lambda x: forward(x[:-1]) + x[-1], lambda v: np.r_[adjoint(v), v.sum()]
     if isinstance(X, LinearOperator):
         return X.matvec, X.rmatvec
     return X.dot, X.T.dot
@@ -27,7 +31,7 @@ def products(X):
 
 class Deviance:
     def __init__(self, problem):
-        self.forward, self.adjoint = products(problem.X)
+        self.forward, self.adjoint = products(problem.X, problem.fit_intercept)
         self.y, self.background = problem.y, problem.background
         self.divisor = np.where(self.y > 0, self.y, 1.0)
         self.total = self.y.sum()
@@ -44,6 +48,9 @@ class Deviance:
 
 def penalty_of(problem, deviance):
     """Return the function that gives the penalty's value and gradient."""
+    if problem.penalty == "l1":
+        is_paid = np.arange(len(deviance.sums)) < problem.X.shape[1]
+        return lambda x: (x[is_paid].sum(), is_paid)
     if not isinstance(problem.penalty, Entropy):
         return problem.penalty._value_and_gradient
     signal = deviance.total - problem.background * len(problem.y)

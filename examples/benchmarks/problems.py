@@ -37,6 +37,7 @@ class Problem:
     floor: float = 1e-12
     theta: float = 0.0
     penalty: object = "l1"
+    fit_intercept: bool = False
 
 
 def machine():
@@ -123,6 +124,16 @@ def blur(name, n, psf, boundary, peak, seed):
     else:
         image = picture(name, X.input_shape[0]).ravel()
     return counted(X, peak * image / image.max(), seed, 1.0, 1e-4)
+
+
+def unknown_sky(strength, *arguments):
+    """A blur over a sky that is fitted too, with l1 in units of the slopes' noise."""
+    problem, psf, seed = blur(*arguments), arguments[2], arguments[-1]
+    rng = np.random.default_rng(seed)
+    sky = responses.between(rng, 0.03, 3) * problem.y.mean()
+    y = problem.y + rng.poisson(sky, len(problem.y))
+    theta = strength * (np.sum(psf**2) / y.mean()) ** 0.5
+    return replace(problem, y=y, background=0.0, theta=theta, fit_intercept=True)
 
 
 def dim(kind, m, d, mean, seed):
@@ -402,7 +413,11 @@ def drawn(seed):
         light = between(10, 3000) if k % 3 else 0
         sizes = int(between(4, 13)), frame, int(between(32, 200))
         masked.append((coded, *sizes, k % 2, light, own))
-    kinds = {"drawn": tall, "q-drawn": quadratic, "blurs": blurs}
+    skies = [
+        (unknown_sky, between(0.03, 5) * (k % 4 > 1), *row[1:])
+        for k, row in enumerate(blurs)
+    ]
+    kinds = {"drawn": tall, "q-drawn": quadratic, "blurs": blurs, "sky": skies}
     kinds |= {"fine": fine, "penalised": smooth, "images": images, "coded": masked}
     return {**kinds, "shapes": shapes, "columns": columns}
 

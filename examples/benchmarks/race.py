@@ -32,7 +32,7 @@ def fit(problem, **settings):
     if problem.truth is not None:
         return QuadraticInverseRegressor(**settings).fit(problem.X, problem.y)
     settings |= {"theta": problem.theta, "penalty": problem.penalty}
-    estimator = PoissonInverseRegressor(**settings)
+    estimator = PoissonInverseRegressor(fit_intercept=problem.fit_intercept, **settings)
     return estimator.fit(problem.X, problem.y, background=problem.background)
 
 

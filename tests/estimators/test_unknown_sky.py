@@ -8,8 +8,9 @@ from scipy.special import kl_div
 from sklearn.base import clone
 
 from skbpge import PoissonInverseRegressor
+from skbpge.inference import infer
 from skbpge.operators import Convolution, ParallelBeam
-from skbpge.penalties import Entropy
+from skbpge.penalties import Entropy, TotalVariation
 
 BELL = np.exp(-0.5 * (np.arange(-4, 5) / 1.4) ** 2)
 GAUSSIAN = np.outer(BELL, BELL) / BELL.sum() ** 2
@@ -133,6 +134,46 @@ def test_unknown_randoms_keep_a_scan_its_kernel(randoms, rng, monkeypatch):
     assert est.intercept_ == pytest.approx(x[-1], abs=0.01)
     monkeypatch.setattr("skbpge._problems.poisson.problem.rays_of", lambda *_: None)
     assert est.n_iter_ < 0.8 * clone(est).fit(X, y).n_iter_
+
+
+def test_a_stiff_penalty_does_not_trap_the_intercept(rng):
+    blur, y = frame("hills", "reflect", shape=(40, 40))
+    scan = ParallelBeam((40, 40), np.arange(0, 180, 3.0))
+    counts = rng.poisson(scan @ np.ones(1600) + 15)
+    for X, b, g in (
+        (blur, y, TotalVariation(prior=rng.uniform(1, 2, 1600))),
+        (blur, y, "l2"),
+        (scan, counts, "tv"),
+    ):
+        est = PoissonInverseRegressor(1e3, penalty=g, fit_intercept=True).fit(X, b)
+        assert est.converged_
+        assert est.n_iter_ < 150
+
+
+def test_a_blind_blur_leaves_all_to_the_intercept(rng):
+    X, y = 0 * Convolution(GAUSSIAN, (30, 30)), rng.poisson(5, 900)
+    est = PoissonInverseRegressor(0.1, penalty="tv", fit_intercept=True).fit(X, y)
+    assert est.intercept_ == pytest.approx(y.mean(), rel=1e-4)
+
+
+def test_a_large_gain_lets_no_step_rise():
+    X, y = frame("stars", "extend", BELL, (1500,), sky=1e4)
+    est = PoissonInverseRegressor(1e10, fit_intercept=True).fit(1e12 * X, y)
+    objectives = est.history_["objective"]
+    assert (np.diff(objectives) <= 1e-9 * objectives[1:]).all()
+    plain = PoissonInverseRegressor(0.01, fit_intercept=True).fit(X, y)
+    assert est.objective_ == pytest.approx(plain.objective_, rel=1e-6)
+
+
+def test_intervals_are_those_of_the_matrix():
+    X, y = frame("hills", "reflect", BELL, (140,), sky=5.0)
+    ends = []
+    for A in (X, X @ np.eye(140)):
+        result = infer(
+            PoissonInverseRegressor(0.05, fit_intercept=True).fit(A, y), A, y
+        )
+        ends.append([result.interval(of) for of in (np.arange(140) < 30, "intercept")])
+    assert np.ravel(ends[0]) == pytest.approx(np.ravel(ends[1]), rel=1e-3)
 
 
 def test_the_sky_of_a_real_galaxy_is_found(real_data):

@@ -210,12 +210,11 @@ class Geometry(newton.Switch):
 
 def _first_order(settings: Settings, program: Program) -> FirstOrder:
     """Return the first-order kernels that suit X and the penalty."""
+    if settings.is_automatic and is_beside_blur(program):
+        return Bordered(program, partial(_first_order, settings))
     design, term = program.loss.design, program.loss.term
     is_chain = settings.kernel == "auto" and term.is_chain
     is_entropy = type(term.penalty) is Entropy
-    is_ours = term.is_net or is_entropy or term.mesh
-    if settings.is_automatic and is_ours and is_beside_blur(program):
-        return Bordered(program, partial(_first_order, settings))
     # A user's penalty may have kinks, among which their step is slow to find.
     may_deflate = term.is_net or is_chain or is_entropy
     learns_from = None

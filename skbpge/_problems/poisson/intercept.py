@@ -16,9 +16,11 @@ import numpy as np
 
 from ..._numeric import RESOLVED, TINY, Array, inner
 from ...engine import Convex, Kernel, Point
+from ...engine._convex import Net, restricted
 from ...engine._iteration import Refit
 from ...engine._kernels import QuadraticKernel
 from ...engine._rules import Backtracking, Step
+from ...penalties import Entropy
 from .entropic import LEAST_KEPT
 from .first_order import Diagonal
 from .program import PoissonLoss, Program
@@ -31,16 +33,35 @@ PARTS = 0.1, 1e3
 
 
 def is_beside_blur(program: Program) -> bool:
-    """Tell whether X is a blur with an intercept."""
-    design = program.loss.design
-    return design.bare is not design and design.bare.as_stencil() is not None
+    """Tell whether X is a blur with an intercept, and the way of their valley known."""
+    design, term, g = program.loss.design, program.loss.term, program.g
+    if design.bare is design or design.bare.as_stencil() is None:
+        return False
+    if isinstance(g, Net):  # a profile likelihood can put a price on the intercept
+        is_known = not np.ravel(g.l1)[-1]
+        # A smooth penalty must be blind to a constant, or it may be stiff that way.
+        is_known &= term.smooth is None or (bool(term.mesh) and term.profile is None)
+    else:
+        is_known = type(term.penalty) is Entropy
+    return is_known and bool(program.sums[:-1].any())
 
 
-def is_needless(program: Program) -> bool:
-    """Tell whether 0 is a best intercept, as the image can take it over for free."""
-    term = program.loss.term
-    is_free = term.profile is None if term.mesh else term.is_net and not term.theta
-    return is_free and is_beside_blur(program)
+def absorbed(program: Program, start: Point) -> Point:
+    """Hand the intercept to the image, if that costs nothing; it then stays at 0."""
+    if not (is_beside_blur(program) and _is_free(program)):
+        return start
+    level = start.x[-1] * _even(program) * (program.unit[:-1] > 0)
+    return Point(start.loss, np.append(start.x[:-1] + level, 0.0))
+
+
+def _is_free(program: Program) -> bool:
+    g = program.g
+    return isinstance(g, Net) and not (g.has_l1 or g.has_l2)
+
+
+def _even(program: Program) -> float:
+    """Return the level of the flat image that blurs to 1."""
+    return float(program.sums[-1] / program.sums[:-1].sum())
 
 
 class Bordered:
@@ -48,10 +69,14 @@ class Bordered:
 
     def __init__(self, program: Program, supplier: Callable[[Program], Refit]) -> None:
         loss, term, n = program.loss, program.loss.term, len(program.unit) - 1
-        image = program.image - program.unit[n]
+        g, image = program.g, program.image - program.unit[n]
+        if isinstance(g, Net):
+            g = restricted(g, np.arange(n), program.unit)
+        else:
+            g = term.convex(n, nonnegative=True)
         self.bare = Program(
             PoissonLoss(loss.design.bare, loss.likelihood, term),
-            term.convex(n, nonnegative=True),
+            g,
             *(program.unit[:n], image, program.sums[:n], program.price[:n]),
         )
         self.program, self.own = program, supplier(self.bare)
@@ -110,25 +135,32 @@ class Valley:
     """Trades image for intercept, by the secant method on the slope along that way."""
 
     def __init__(self, program: Program) -> None:
-        self.program, self._is_needless = program, is_needless(program)
+        self.program = program
         # A move's length, over that of Newton's step in the intercept alone.
         self._length = 1.0
         # The intercept at the last look, and the slope there.
         self._look: tuple[float, float] | None = None
-        self._even = program.sums[-1] / program.sums[:-1].sum()
+        # No intercept exceeds the one that would explain all the counts.
+        self._highest = program.loss.size / program.sums[-1]
+        self._even = _even(program)
         self._parts: Array | float = self._even
 
-    def ahead(self, y: Point, curvature: float) -> Point | None:
-        """Return a point further down, given the intercept's own curvature."""
-        program, x, c = self.program, y.x[:-1], y.x[-1]
-        if c <= 0 and (self._is_needless or y.gradient[-1] >= 0):
+    def ahead(self, y: Point) -> Point | None:
+        """Return a point further down, if there may be one."""
+        program, x, c, slope = self.program, y.x[:-1], y.x[-1], y.gradient[-1]
+        if _is_free(program) or (c <= 0 and slope >= 0):
             return None
-        way = self._constant(np.maximum(x, 0.0))
-        slope = y.gradient[-1] - inner((program.slopes(y) * program.price)[:-1], way)
+        way = np.zeros(len(x))
+        # Where moves stay short there is no valley, and the intercept goes alone.
+        if self._length > 1:
+            way = self._constant(np.maximum(x, 0.0))
+            slope -= inner((program.slopes(y) * program.price)[:-1], way)
+        curvature = program.loss.likelihood.curvature(y.z).sum()
         if self._look and c != self._look[0]:
             met = (slope - self._look[1]) / (c - self._look[0]) / curvature
             self._length /= min(max(met * self._length, 1 / SWING), SWING)
-        self._look, move = (c, slope), max(-self._length * slope / curvature, -c)
+        self._look, room = (c, slope), max(self._highest - c, 0.0)
+        move = min(max(-self._length * slope / curvature, -c), room)
         kept = 0.0 if program.loss.term.is_net else LEAST_KEPT
         x = np.maximum(x - move * way, np.minimum(kept * x, x))
         point = Point(y.loss, np.append(x, c + move))
@@ -154,7 +186,7 @@ class Valley:
         able = np.minimum(x * (np.count_nonzero(x) / x.sum()), 1.0)
         back = design.adjoint(weights * design.forward(able * self._parts))
         parts = self._parts * sums / np.maximum(back, RESOLVED * sums + TINY)
-        self._parts = np.clip(parts, *(self._even * end for end in PARTS))
+        self._parts = self._even * np.clip(parts / self._even, *PARTS)
         return able * self._parts
 
 
@@ -162,7 +194,7 @@ class Levelling(Backtracking):
     """The adaptive rule, which first tries a step from down the intercept's valley."""
 
     def take(self, g: Convex, h: Kernel, y: Point, last: Step, k: int) -> Step:
-        if isinstance(h, Holding) and (ahead := h.valley.ahead(y, h.curvature)):
+        if isinstance(h, Holding) and (ahead := h.valley.ahead(y)):
             step = super().take(g, h, ahead, last, k)
             if step.objective < last.objective:
                 return step

@@ -20,7 +20,6 @@ from ..term import Term, projected
 from .batch import LiveMatrix, PoissonBatch, columns_at_once, fewest_columns
 from .certificate import dual_gap
 from .geometry import LiveBurgKernel
-from .intercept import is_needless
 from .program import PoissonLoss, Program
 from .rays import Rays, rays_of
 from .shaping import SHARED_STEPS, SHARERS, batch_start, shares_start
@@ -194,7 +193,9 @@ class PoissonProblem:
             y, self.weights, background, self.exposure, is_cautious=not is_burg
         )
         loss = PoissonLoss(self.design, rows, term)
-        may_nest = isinstance(g, Net) and level and not is_burg
+        # To trade with an intercept the image must move as one, against its penalty.
+        is_tied = self.design is not self.design.bare and not term.is_net
+        may_nest = isinstance(g, Net) and level and not (is_burg or is_tied)
         rays = (lambda: self._rays) if may_nest else None
         parts = level * unit, level * image, self.sums, price, rays
         return Program(loss, g, *parts), left_out
@@ -274,12 +275,11 @@ class PoissonProblem:
     def start(self, task: Task, program: Program, is_burg: bool) -> Point:
         """Return the task's start or the default one, inside the domains of f and g."""
         loss, unit, live = program.loss, program.unit, program.unit > 0
-        has_no_use = not is_burg and is_needless(program)
-        if task.start is None and isinstance(program.g, Net) and not has_no_use:
+        if task.start is None and isinstance(program.g, Net):
             return Point(loss, unit, program.image)
-        x = unit.copy() if task.start is None else np.where(live, task.start, 0.0)
-        if len(x) > self.n_features and not task.is_warm:  # init has no say in it
-            x[-1] = 0.0 if has_no_use else unit[-1]
+        x = unit if task.start is None else np.where(live, task.start, 0.0)
+        if len(x) > self.n_features and not task.is_warm:
+            x[-1] = unit[-1]  # init has no say in the intercept
         if is_burg and not (task.is_warm or x[live].all()):
             raise ValueError(
                 "init must be strictly positive for Burg's kernel, which "

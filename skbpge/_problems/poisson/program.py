@@ -77,7 +77,8 @@ class PoissonLoss(PenalisedLoss):
             return own
         # An FFT spreads the bright rows' error over the faint, whose slope is about 1.
         # It does so too for a bright margin that hardly reaches the frame.
-        unseen = self._gain * norm(point.x) if self.design.bare.is_local else 0.0
+        bare = self.design.bare
+        unseen = self._gain * norm(point.x[: bare.shape[1]]) if bare.is_local else 0.0
         return own + noise * max(self._brightness, unseen)
 
     @cached_property

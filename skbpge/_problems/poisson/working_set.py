@@ -18,7 +18,7 @@ from ...engine._stopping import StallDetector
 from ..base import Settings
 from ..newton import next_refit
 from .geometry import Geometry
-from .intercept import Levelling
+from .intercept import Levelling, absorbed
 from .lead import lead
 from .pace import is_long, is_racing, needs_digits
 from .parts import Part, chosen
@@ -34,6 +34,8 @@ def descend(
     driver = settings.driver()
     if is_cold and settings.is_automatic and (near := sharp_start(program, start)):
         start, is_cold = near, False
+    if settings.is_automatic:
+        start = absorbed(program, start)
 
     @cache
     def first() -> Geometry:  # passes may end the fit without it
