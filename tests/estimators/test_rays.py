@@ -239,3 +239,12 @@ def test_too_few_rows_for_subsets(rng, monkeypatch):
     y = rng.poisson(X.sum(axis=1))
     est = PoissonInverseRegressor(1.0, penalty="l2").fit(sparse.csr_array(X), y)
     assert est.objective_ == pytest.approx(poisson_optimum(X, y, l2=1.0)[0], rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", [Roughness, TotalVariation, RelativeDifference])
+def test_a_stiff_penalty_takes_its_own_kernel(kind, scan, monkeypatch):
+    est = PoissonInverseRegressor(1e4, penalty=kind(SHAPE)).fit(*scan, background=2)
+    monkeypatch.setattr("skbpge._problems.poisson.mesh.STIFF", np.inf)
+    nested = clone(est).fit(*scan, background=2)
+    assert est.objective_ == pytest.approx(nested.objective_, rel=1e-6)
+    assert est.n_iter_ < nested.n_iter_ / 2

@@ -168,7 +168,7 @@ def test_a_large_gain_lets_no_step_rise():
 def test_intervals_are_those_of_the_matrix():
     X, y = frame("hills", "reflect", BELL, (140,), sky=5.0)
     ends = []
-    for A in (X, X @ np.eye(140)):
+    for A in (X, (X @ np.eye(140)).round(14).clip(0)):
         result = infer(
             PoissonInverseRegressor(0.05, fit_intercept=True).fit(A, y), A, y
         )

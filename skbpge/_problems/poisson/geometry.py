@@ -22,7 +22,7 @@ from .first_order import Diagonal, Nested
 from .gram import Grams
 from .hessian import Hessian
 from .intercept import Bordered, is_beside_blur
-from .mesh import Mesh
+from .mesh import Mesh, is_stiff
 from .pace import has_settled, is_falling, is_slow
 from .program import Program
 from .projected import MOST_UNKNOWNS
@@ -220,13 +220,14 @@ def _first_order(settings: Settings, program: Program) -> FirstOrder:
     learns_from = None
     if may_deflate and StiffDirections.pay_on(design):
         learns_from = StiffDirections.first_step(design, term.is_net)
-    if program.rays:
+    may_project = settings.is_automatic and design.shape[1] <= MOST_UNKNOWNS
+    if program.rays and not (may_project and term.mesh and is_stiff(program)):
         return Nested(program, program.rays)
     if is_chain:
         return Chain(program, learns_from)
     if settings.is_automatic and term.is_net and design.is_local:
         return Sharpening(Diagonal(program, learns_from), settings.tol)
-    if settings.is_automatic and term.theta and design.shape[1] <= MOST_UNKNOWNS:
+    if may_project and term.theta:
         if term.mesh:
             return Mesh(program, None)
         if is_entropy and (design.is_local or has_too_many(design) or design.n_views):

@@ -6,8 +6,20 @@ import numpy as np
 
 from ..._numeric import Array
 from ...engine import Point
+from .program import Program
 from .projected import Projected
 from .scales import Inverse, Pyramid
+
+# A penalty this many times as stiff as EM's metric at the flat start counts for more
+# than a scan's rays: less gives up their kernel where it is the better one.
+STIFF = 10.0
+
+
+def is_stiff(program: Program) -> bool:
+    """Tell whether a smooth penalty holds most unknowns far tighter than the data."""
+    curvature = np.zeros(len(program.unit))
+    program.loss.term.add_curvature(curvature, program.unit)
+    return bool(np.mean(curvature * program.unit > STIFF * program.price) > 0.5)
 
 
 class Mesh(Projected):
