@@ -156,9 +156,10 @@ def test_a_blind_blur_leaves_all_to_the_intercept(rng):
     assert est.intercept_ == pytest.approx(y.mean(), rel=1e-4)
 
 
-def test_a_large_gain_lets_no_step_rise():
+@pytest.mark.parametrize("gain", [1e12, 1e20])
+def test_a_large_gain_changes_nothing(gain):
     X, y = frame("stars", "extend", BELL, (1500,), sky=1e4)
-    est = PoissonInverseRegressor(1e10, fit_intercept=True).fit(1e12 * X, y)
+    est = PoissonInverseRegressor(0.01 * gain, fit_intercept=True).fit(gain * X, y)
     objectives = est.history_["objective"]
     assert (np.diff(objectives) <= 1e-9 * objectives[1:]).all()
     plain = PoissonInverseRegressor(0.01, fit_intercept=True).fit(X, y)

@@ -43,7 +43,7 @@ def is_beside_blur(program: Program) -> bool:
         is_known &= term.smooth is None or (bool(term.mesh) and term.profile is None)
     else:
         is_known = type(term.penalty) is Entropy
-    return is_known and bool(program.sums[:-1].any())
+    return is_known and bool(program.sums[-1] and program.sums[:-1].any())
 
 
 def absorbed(program: Program, start: Point) -> Point:

@@ -55,10 +55,11 @@ class PoissonProblem:
         sums = self.design.adjoint(weights if exposure is None else weights * exposure)
         if not np.isfinite(sums).all():
             raise FloatingPointError("The column sums of X overflowed.")
-        sums[sums <= max(design.noise, FAINTEST) * sums[: self.n_features].max()] = 0.0
-        self.sums, self.seen = sums, sums[: self.n_features]
+        seen = sums[: self.n_features]
+        sums[sums <= FAINTEST * seen.max()] = 0.0
+        seen[seen <= design.noise * seen.max()] = 0.0  # an intercept meets no FFT
+        self.sums, self.seen = sums, seen
         # A mean weighted by the sums themselves, which dead columns do not dilute.
-        seen = self.seen
         self._typical_sum = inner(seen, seen / seen.sum()) if seen.any() else 1.0
 
     def level(self, task: Task) -> Array:
