@@ -150,6 +150,19 @@ def test_a_stiff_penalty_does_not_trap_the_intercept(rng):
         assert est.n_iter_ < 150
 
 
+def test_a_bright_star_does_not_let_the_sky_swallow_the_scene():
+    X, y = frame("hills", "reflect")
+    y += X @ (1e7 * (np.arange(X.shape[1]) == 1830))
+    counts = []
+    PoissonInverseRegressor(
+        1e-9,
+        penalty="l2",
+        fit_intercept=True,
+        callback=lambda state: counts.append(np.count_nonzero(state.x)),
+    ).fit(X, y)
+    assert min(counts[:8]) > len(y) / 2  # or Newton's steps would look cheap
+
+
 def test_a_blind_blur_leaves_all_to_the_intercept(rng):
     X, y = 0 * Convolution(GAUSSIAN, (30, 30)), rng.poisson(5, 900)
     est = PoissonInverseRegressor(0.1, penalty="tv", fit_intercept=True).fit(X, y)

@@ -23,6 +23,7 @@ from ...engine._rules import Backtracking, Step
 from ...penalties import Entropy
 from .entropic import LEAST_KEPT
 from .first_order import Diagonal
+from .pace import SETTLED
 from .program import PoissonLoss, Program
 
 # The most by which one look changes the length of a move: more heeds a single odd one.
@@ -140,14 +141,21 @@ class Valley:
         self._length = 1.0
         # The intercept at the last look, and the slope there.
         self._look: tuple[float, float] | None = None
+        # The last objective, until it has settled.
+        self._before = math.inf
         # No intercept exceeds the one that would explain all the counts.
         self._highest = program.loss.size / program.sums[-1]
         self._even = _even(program)
         self._parts: Array | float = self._even
 
-    def ahead(self, y: Point) -> Point | None:
-        """Return a point further down, if there may be one."""
+    def ahead(self, y: Point, objective: float) -> Point | None:
+        """Return a point further down, if there may be one; Ψ is now ``objective``."""
         program, x, c, slope = self.program, y.x[:-1], y.x[-1], y.gradient[-1]
+        # Until bright spots have formed, the intercept would swallow the whole image.
+        if self._before - objective > SETTLED * program.loss.size:
+            self._before = objective
+            return None
+        self._before = -math.inf
         if _is_free(program) or (c <= 0 and slope >= 0):
             return None
         way = np.zeros(len(x))
@@ -194,7 +202,7 @@ class Levelling(Backtracking):
     """The adaptive rule, which first tries a step from down the intercept's valley."""
 
     def take(self, g: Convex, h: Kernel, y: Point, last: Step, k: int) -> Step:
-        if isinstance(h, Holding) and (ahead := h.valley.ahead(y)):
+        if isinstance(h, Holding) and (ahead := h.valley.ahead(y, last.objective)):
             step = super().take(g, h, ahead, last, k)
             if step.objective < last.objective:
                 return step
