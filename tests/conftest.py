@@ -22,6 +22,18 @@ def rng():
 
 
 @pytest.fixture
+def spy(monkeypatch):
+    """Give a list that grows with each call of a function, which still does its job."""
+
+    def watch(owner, name):
+        calls, function = [], getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a: calls.append(1) or function(*a))
+        return calls
+
+    return watch
+
+
+@pytest.fixture
 def real_data():
     def load(name):
         if not (DATA / name).exists():

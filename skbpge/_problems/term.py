@@ -114,14 +114,19 @@ class Term:
         if self.smooth is not None:
             self.add(diagonal, self.smooth.curvature(self.image(x)))
 
+    def curvature(self, x: Array) -> Array:
+        """Return that curvature alone, as a new array."""
+        diagonal = np.zeros(len(x))
+        self.add_curvature(diagonal, x)
+        return diagonal
+
     def grip(self, level: float) -> Array | float:
         """Return the smooth penalty's slope were one entry of a typical x to double."""
         if self.smooth is None:
             return 0.0
-        x, diagonal = np.full(self.n_features, level), np.zeros(self.n_features)
+        x = np.full(self.n_features, level)
         x = x if self.profile is None else x * self.profile
-        self.add_curvature(diagonal, x)
-        return diagonal * x
+        return self.curvature(x) * x
 
     @property
     def mesh(self) -> tuple[int, ...]:

@@ -13,13 +13,9 @@ def banded(m, d, rng):
 
 
 @pytest.fixture
-def singly(monkeypatch):
+def singly(spy):
     """Gain an entry for each column that is fitted alone."""
-    calls, solve = [], QuadraticProblem._solve
-    monkeypatch.setattr(
-        QuadraticProblem, "_solve", lambda *task: calls.append(1) or solve(*task)
-    )
-    return calls
+    return spy(QuadraticProblem, "_solve")
 
 
 def test_noisy_columns_stay_in_the_batch_and_find_the_optimum(rng, singly):

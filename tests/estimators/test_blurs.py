@@ -100,10 +100,9 @@ def test_steps_solve_their_subproblem(l2, rng):
 
 @pytest.mark.parametrize("penalty", [{}, {"l1": 0.05}, {"l2": 1e-5}])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
-def test_fit_is_the_optimum(boundary, penalty, monkeypatch):
+def test_fit_is_the_optimum(boundary, penalty, monkeypatch, spy):
     monkeypatch.setattr(newton, "SWITCH_AFTER", np.inf)  # small fits get the Hessian
-    steps, step = [], FilteredKernel.step
-    monkeypatch.setattr(FilteredKernel, "step", lambda *a: steps.append(1) or step(*a))
+    steps = spy(FilteredKernel, "step")
     X, y = frame(GAUSSIAN[2:-2, 2:-2], boundary, (18, 20))
     name, theta = next(iter(penalty.items()), ("l1", 0.0))
     est = fit(X, y, theta, penalty=name)

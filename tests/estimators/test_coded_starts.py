@@ -21,12 +21,8 @@ def phases(rng, *shape):
 
 
 @pytest.fixture
-def eigenvectors(monkeypatch):
-    seen, find = [], starts.top_eigenvector
-    monkeypatch.setattr(
-        starts, "top_eigenvector", lambda *parts: seen.append(1) or find(*parts)
-    )
-    return seen
+def eigenvectors(spy):
+    return spy(starts, "top_eigenvector")
 
 
 @pytest.mark.parametrize("single", [False, True])
@@ -119,11 +115,8 @@ def test_defocus_is_not_taken_for_random_masks(seed):
 
 
 @pytest.mark.parametrize(("spread", "is_grown"), [(0, False), (1, True)])
-def test_few_uneven_rows_grow_a_sparse_signal(spread, is_grown, monkeypatch, rng):
-    grown, grow = [], starts.RankOneStarts._continuation
-    monkeypatch.setattr(
-        starts.RankOneStarts, "_continuation", lambda *a: grown.append(1) or grow(*a)
-    )
+def test_few_uneven_rows_grow_a_sparse_signal(spread, is_grown, spy, rng):
+    grown = spy(starts.RankOneStarts, "_continuation")
     X = normal(rng, 450, 100) * np.exp(spread * rng.standard_normal((450, 1)))
     x = np.r_[normal(rng, 3), np.zeros(97)]
     est = QuadraticInverseRegressor(1e-3, n_init=1).fit(X, np.abs(X @ x) ** 2)

@@ -99,11 +99,10 @@ def test_it_saves_iterations(scan, monkeypatch):
 
 
 @pytest.mark.parametrize("rank", [1, 5])
-def test_step_under_the_entropy_takes_few_proximal_steps(rank, monkeypatch, rng):
+def test_step_under_the_entropy_takes_few_proximal_steps(rank, spy, rng):
     d, V = rng.uniform(1, 2, 300), rng.standard_normal((rank, 300))
     y, gradient = rng.uniform(0.1, 2, 300), rng.standard_normal(300)
-    calls, prox = [], Entropy.prox
-    monkeypatch.setattr(Entropy, "prox", lambda *a: calls.append(1) or prox(*a))
+    calls = spy(Entropy, "prox")
     x = DiagonalKernel(d, direction=V).step(y, gradient, 1.0, Entropy())
     slope = gradient + d * (x - y) + V @ (x - y) @ V + np.log(x)
     assert_allclose(slope, 0, atol=1e-4)
@@ -121,9 +120,8 @@ def test_directions_speed_up_maximum_entropy(has_intercept, monkeypatch, rng):
     assert objective == pytest.approx(est.objective_, rel=est.tol)
 
 
-def test_a_step_from_the_minimiser_does_not_chase_rounding(monkeypatch, rng):
+def test_a_step_from_the_minimiser_does_not_chase_rounding(spy, rng):
     kernel = DiagonalKernel(np.full(300, 1e-3), direction=rng.random((16, 300)))
-    y, calls, prox = rng.uniform(0.1, 2, 300), [], Entropy.prox
-    monkeypatch.setattr(Entropy, "prox", lambda *a: calls.append(1) or prox(*a))
+    y, calls = rng.uniform(0.1, 2, 300), spy(Entropy, "prox")
     assert_allclose(kernel.step(y, -np.log(y), 1.0, Entropy()), y, rtol=1e-12)
     assert len(calls) <= 3

@@ -16,12 +16,8 @@ def counts(X, rng, photons=300):
 
 
 @pytest.fixture
-def hessians(monkeypatch):
-    built, build = [], QuadraticLoss.gauss_newton
-    monkeypatch.setattr(
-        QuadraticLoss, "gauss_newton", lambda *point: built.append(1) or build(*point)
-    )
-    return built
+def hessians(spy):
+    return spy(QuadraticLoss, "gauss_newton")
 
 
 @pytest.mark.parametrize("loss", ["intensity", "amplitude", "poisson"])

@@ -20,12 +20,10 @@ MOFFAT /= MOFFAT.sum()
 
 
 @pytest.fixture
-def steps(monkeypatch):
+def steps(monkeypatch, spy):
     """A list that grows with each clustered step."""
     monkeypatch.setattr(newton, "SWITCH_AFTER", np.inf)  # small fits get the Hessian
-    taken, step = [], ClusteredKernel.step
-    monkeypatch.setattr(ClusteredKernel, "step", lambda *a: taken.append(1) or step(*a))
-    return taken
+    return spy(ClusteredKernel, "step")
 
 
 def bell(*sigmas):

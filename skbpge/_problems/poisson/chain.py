@@ -98,8 +98,7 @@ class Chain(Diagonal):
     def _penalise(self, diagonal: Array, x: Array, constant: float) -> None:
         if self._is_linked:
             return
-        own = np.zeros(len(x))
-        self.program.loss.term.add_curvature(own, x)
+        own = self.program.loss.term.curvature(x)
         is_stiff = (own > constant * diagonal)[x > 0]
         # Stiff directions are there to let L fall, which a diagonal bound would stop.
         self._is_linked = bool(

@@ -17,8 +17,7 @@ STIFF = 10.0
 
 def is_stiff(program: Program) -> bool:
     """Tell whether a smooth penalty holds most unknowns far tighter than the data."""
-    curvature = np.zeros(len(program.unit))
-    program.loss.term.add_curvature(curvature, program.unit)
+    curvature = program.loss.term.curvature(program.unit)
     return bool(np.mean(curvature * program.unit > STIFF * program.price) > 0.5)
 
 
@@ -26,8 +25,7 @@ class Mesh(Projected):
     """Lengthens the coarse steps under a stiff penalty, or else a blur's fine ones."""
 
     def _stiffness(self, x: Array) -> Array:
-        bound = np.zeros(len(x))
-        self.program.loss.term.add_curvature(bound, x)
+        bound = self.program.loss.term.curvature(x)
         return bound / 2  # the bound is twice the diagonal, to cover the neighbours
 
     def _inverse(self, x: Array, misfit: Array, penalty: Array) -> Inverse:

@@ -192,8 +192,7 @@ class Passes(Rule):
 
     def _metric(self, x: Array, misfit: Array, friction: float) -> tuple[Array, Array]:
         """Return each entry's step size and momentum, given the misfit's curvature."""
-        penalty = np.zeros(len(x))
-        self.program.loss.term.add_curvature(penalty, x)
+        penalty = self.program.loss.term.curvature(x)
         # One is stiffest in coarse patterns and one in fine, so they do not quite add.
         share = 1 / np.sqrt(1 + (penalty / misfit) ** 2)
         return LENGTH * share / misfit, 1 - friction * share

@@ -87,8 +87,7 @@ class FirstOrder:
 
     def _fitted(self, point: Point) -> Kernel:
         diagonal = self.loss.stiffness(point) * self.power
-        extra = np.zeros_like(diagonal)
-        self.loss.term.add_curvature(extra, point.x)
+        extra = self.loss.term.curvature(point.x)
         if not self.is_quartic:
             diagonal += extra  # which can underflow at x = 0
             return DiagonalKernel(diagonal if diagonal.min() > 0 else self.power)
